@@ -1,0 +1,62 @@
+"""Gaussian processes that learn from gradients, with a bounded condition number."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .kernels.base import PreconditionedRadialKernelGrad
+from .kernels.likelihood import FloorlessGaussianLikelihood
+from .kernels.profiles import (
+    PreconditionedMatern52KernelGrad,
+    PreconditionedRBFKernelGrad,
+    PreconditionedRQKernelGrad,
+)
+from .linalg.nugget import block_nugget, gershgorin_nugget, trace_nugget
+from .linalg.scaled_operator import DiagonallyScaledLinearOperator
+
+if TYPE_CHECKING:
+    from .models.gp import GradientEnhancedGP
+    from .optim.acquisition import TrustRegionAcquisition
+    from .optim.optimizer import Optimizer
+    from .optim.scipy_front import minimize
+    from .optim.trust_region import TrustRegion
+    from .optim.window import select_window
+
+__version__ = "0.1.0"
+
+# Importing BoTorch changes linear_operator's global settings, so these load on first use.
+_NEED_BOTORCH = {
+    "GradientEnhancedGP": ".models.gp",
+    "Optimizer": ".optim.optimizer",
+    "TrustRegion": ".optim.trust_region",
+    "TrustRegionAcquisition": ".optim.acquisition",
+    "minimize": ".optim.scipy_front",
+    "select_window": ".optim.window",
+}
+
+__all__ = [
+    "DiagonallyScaledLinearOperator",
+    "FloorlessGaussianLikelihood",
+    "GradientEnhancedGP",
+    "Optimizer",
+    "PreconditionedMatern52KernelGrad",
+    "PreconditionedRBFKernelGrad",
+    "PreconditionedRQKernelGrad",
+    "PreconditionedRadialKernelGrad",
+    "TrustRegion",
+    "TrustRegionAcquisition",
+    "block_nugget",
+    "gershgorin_nugget",
+    "minimize",
+    "select_window",
+    "trace_nugget",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_BOTORCH:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_NEED_BOTORCH[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""The experiments of Marchildon and Zingg, and the command line."""

@@ -1,0 +1,1 @@
+"""Derivative kernels. Nothing here imports BoTorch."""

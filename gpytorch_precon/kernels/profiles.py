@@ -1,0 +1,76 @@
+"""The Gaussian, Matérn 5/2 and rational quadratic kernels."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from torch import Tensor
+from torch.distributions import Gamma
+
+from .base import PreconditionedRadialKernelGrad
+
+
+class PreconditionedRBFKernelGrad(PreconditionedRadialKernelGrad):
+    """The Gaussian kernel exp(-s/2) with derivatives: a drop-in for ``RBFKernelGrad``."""
+
+    _default_nugget = "gershgorin"
+
+    def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        phi = torch.exp(-0.5 * squared_distance)
+        return phi, phi, phi
+
+    def spectral_scales(self, shape: torch.Size) -> Tensor:
+        return self.raw_lengthscale.new_ones(shape)
+
+
+class PreconditionedMatern52KernelGrad(PreconditionedRadialKernelGrad):
+    """The Matérn kernel (1 + ρ + ρ²/3) exp(-ρ), with ρ² = 5s, and its derivatives."""
+
+    def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # The root has no derivative at zero, so there the first Taylor terms stand in.
+        apart = squared_distance > 0
+        rho_squared = 5 * squared_distance
+        rho = torch.where(apart, rho_squared, 1).sqrt() * apart
+        decay = torch.exp(-rho)
+        slope = torch.where(apart, (1 + rho) * decay, 1 - rho_squared / 2)
+        return slope + rho_squared * decay / 3, 5 / 3 * slope, 25 / 3 * decay
+
+    def spectral_scales(self, shape: torch.Size) -> Tensor:
+        order = self.raw_lengthscale.new_full(shape, 2.5)
+        return Gamma(order, order).sample().rsqrt()
+
+
+class PreconditionedRQKernelGrad(PreconditionedRadialKernelGrad):
+    """The rational quadratic kernel (1 + s/2α)^-α with derivatives. ``alpha`` is learned.
+
+    Args:
+        alpha_constraint: The constraint on α, positive by default.
+    """
+
+    def __init__(self, alpha_constraint: Interval | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.register_parameter("raw_alpha", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1)))
+        self.register_constraint(
+            "raw_alpha", Positive() if alpha_constraint is None else alpha_constraint
+        )
+
+    @property
+    def alpha(self) -> Tensor:
+        return self.raw_alpha_constraint.transform(self.raw_alpha)
+
+    @alpha.setter
+    def alpha(self, value: Tensor | float) -> None:
+        value = torch.as_tensor(value, dtype=self.raw_alpha.dtype, device=self.raw_alpha.device)
+        self.initialize(raw_alpha=self.raw_alpha_constraint.inverse_transform(value))
+
+    def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        alpha = self.alpha.unsqueeze(-1).to(squared_distance.dtype)
+        excess = squared_distance / (2 * alpha)
+        # A power of the rounded 1 + excess would be off by α roundings.
+        phi = torch.exp(-alpha * torch.log1p(excess))
+        a = phi / (1 + excess)
+        return phi, a, a * (1 + 1 / alpha) / (1 + excess)
+
+    def spectral_scales(self, shape: torch.Size) -> Tensor:
+        alpha = self.alpha.squeeze(-1).expand(shape)
+        return Gamma(alpha, alpha).sample().sqrt()

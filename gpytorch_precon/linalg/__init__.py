@@ -1,0 +1,1 @@
+"""Nugget rules, the scaled operator and the factorizations."""

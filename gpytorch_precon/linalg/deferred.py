@@ -1,0 +1,96 @@
+"""A covariance that is built only when more than its diagonal is needed."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
+from torch import Tensor
+
+from .cholesky import CholeskyFactor, diagonal_of
+from .scaled_operator import MaskIndexing
+
+
+def _on_dense(name: str) -> Callable[..., Any]:
+    def method(self: "DeferredCovariance", *args: Any, **kwargs: Any) -> Any:
+        return getattr(self._dense, name)(*args, **kwargs)
+
+    return method
+
+
+class DeferredCovariance(MaskIndexing, LinearOperator):
+    """Calls ``diagonal`` or ``matrix`` when first needed, in the grad mode of its creation.
+
+    ``like`` has the diagonal's shape, dtype and device.
+    """
+
+    def __init__(
+        self, like: Tensor, diagonal: Callable[[], Tensor], matrix: Callable[[], Tensor]
+    ) -> None:
+        super().__init__(like)
+        self._like, self._build_diagonal, self._build_matrix = like, diagonal, matrix
+        self._grad_enabled = torch.is_grad_enabled()
+
+    @cached_property
+    def _dense(self) -> DenseLinearOperator:
+        with torch.set_grad_enabled(self._grad_enabled):
+            return DenseLinearOperator(self._build_matrix().expand(self.shape))
+
+    @cached_property
+    def _variances(self) -> Tensor:
+        with torch.set_grad_enabled(self._grad_enabled):
+            return self._build_diagonal().expand(self._like.shape).contiguous()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseLinearOperator, (self.to_dense(),)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self._like.shape, self._like.shape[-1]])
+
+    def _diagonal(self) -> Tensor:
+        return self._variances
+
+    def _transpose_nonbatch(self) -> "DeferredCovariance":
+        return self
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        matrix = self.to_dense()
+        root = CholeskyFactor.of(matrix, diagonal_of(matrix), 0.0).root()
+        return TriangularLinearOperator(root.mT if upper else root, upper=upper)
+
+    def _rearranged(self, rearrange: Callable[[Tensor], Tensor]) -> "DeferredCovariance":
+        """Change the batch dimensions and stay deferred, which a ``ModelListGP`` relies on."""
+        return DeferredCovariance(
+            rearrange(self._like.unsqueeze(-1)).squeeze(-1),
+            lambda: rearrange(self._variances.unsqueeze(-1)).squeeze(-1),
+            lambda: rearrange(self.to_dense()),
+        )
+
+    def _expand_batch(self, batch_shape: torch.Size) -> "DeferredCovariance":
+        return self._rearranged(lambda tensor: tensor.expand(*batch_shape, -1, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> "DeferredCovariance":
+        return self._rearranged(lambda tensor: tensor.unsqueeze(dim))
+
+    def _permute_batch(self, *dims: int) -> "DeferredCovariance":
+        return self._rearranged(lambda tensor: tensor.permute(*dims, -2, -1))
+
+    to_dense = _on_dense("to_dense")
+    _matmul = _on_dense("_matmul")
+    _getitem = _on_dense("_getitem")
+    _get_indices = _on_dense("_get_indices")
+    _mul_constant = _on_dense("_mul_constant")
+    _sum_batch = _on_dense("_sum_batch")
+    representation = _on_dense("representation")
+    representation_tree = _on_dense("representation_tree")
+    clone = _on_dense("clone")
+    detach = _on_dense("detach")
+    cpu = _on_dense("cpu")
+    cuda = _on_dense("cuda")
+    to = _on_dense("to")
+    type = _on_dense("type")

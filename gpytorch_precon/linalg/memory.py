@@ -1,0 +1,68 @@
+"""The size limit on dense matrices, and the chunks that keep other work small."""
+
+import math
+import os
+import sys
+from numbers import Real
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+# Elements in one temporary: large enough for efficient BLAS, small enough to stay in cache.
+CHUNK_ELEMENTS = 2**19
+# The most N x N matrices that a training step holds at once, rounded up.
+MATRICES_PER_STEP = 3
+# Below this many bytes, asking the system for its limit costs more than it can save.
+_NEGLIGIBLE = 2**26
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def chunk_length(elements_each: int) -> int:
+    """How many items of this size make one chunk."""
+    return max(1, CHUNK_ELEMENTS // max(1, elements_each))
+
+
+def check_max_memory(max_memory: float | None) -> None:
+    if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
+        raise ValueError(f"max_memory must be a positive number of bytes; got {max_memory!r}.")
+
+
+def require_memory(rows: int, batch: int, like: Tensor, max_memory: float | None) -> None:
+    """Raise ``MemoryError`` if factorizing ``batch`` matrices of ``rows`` rows is too large."""
+    needed = MATRICES_PER_STEP * batch * rows**2 * like.element_size()
+    if max_memory is None and needed < _NEGLIGIBLE:
+        return
+    limit = _capacity(like.device) / 2 if max_memory is None else max_memory
+    if needed > limit:
+        matrices = f"{batch} dense matrices" if batch > 1 else "a dense matrix"
+        raise MemoryError(
+            f"Factorizing {matrices} of {rows} x {rows} needs about {needed / 1e9:.3g} GB, over "
+            f"the limit of {limit / 1e9:.3g} GB. Use fewer points, set gradients that you can "
+            f"spare to NaN, or raise the limit with max_memory={needed:.2e} (bytes) or more."
+        )
+
+
+def _capacity(device: torch.device) -> float:
+    """The bytes that this process may use on the device."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if sys.platform == "win32":
+        return 16e9
+    import resource
+
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    limits = [
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        math.inf if address_space == resource.RLIM_INFINITY else address_space - _mapped_bytes(),
+    ]
+    for path in map(Path, _CONTAINER_LIMITS):
+        if path.exists() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _mapped_bytes() -> int:
+    status = Path("/proc/self/statm")
+    pages = int(status.read_text().split()[0]) if status.exists() else 0
+    return pages * os.sysconf("SC_PAGE_SIZE")

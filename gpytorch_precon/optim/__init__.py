@@ -1,0 +1,1 @@
+"""The local optimizer and its SciPy front."""
