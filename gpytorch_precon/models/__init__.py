@@ -1,0 +1,1 @@
+"""The BoTorch model: its data, likelihood, fit and posterior."""

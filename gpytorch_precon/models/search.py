@@ -1,0 +1,57 @@
+"""L-BFGS-B for a batch of independent problems that are evaluated together."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+import torch
+from botorch.generation.gen import get_reasons_against_fast_path
+from torch import Tensor
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def minimize_each(
+    objective: Objective, start: Tensor, bounds: Tensor, maxiter: int, ftol: float
+) -> tuple[Tensor, Tensor]:
+    """The minimizers (``b x p``) and minima (``b``) from ``start``, within ``bounds`` (``2 x p``).
+
+    ``objective`` maps ``b x p`` points to ``b`` values and ``b x p`` gradients.
+    """
+    points = start.cpu().double().numpy().copy()
+    limits = list(zip(*bounds.tolist(), strict=True))
+
+    def evaluate(
+        moved: np.ndarray, batch_indices: list[int] | int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points[batch_indices] = moved
+        values, gradients = objective(torch.tensor(points).to(start))
+        values_and_gradients = (
+            t.cpu().double().numpy()[batch_indices] for t in (values, gradients)
+        )
+        return tuple(values_and_gradients)  # type: ignore[return-value]
+
+    # BoTorch's batched driver works only with the SciPy versions that it has been tested on.
+    if len(points) > 1 and not get_reasons_against_fast_path("L-BFGS-B", True, {}, None):
+        from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+
+        results = fmin_l_bfgs_b_batched(
+            evaluate,
+            points.copy(),
+            limits,
+            factr=None,
+            ftol=ftol,
+            pgtol=ftol,
+            maxiter=maxiter,
+            pass_batch_indices=True,
+        )[2]
+    else:
+        options = {"ftol": ftol, "gtol": ftol, "maxiter": maxiter}
+        results = [
+            scipy.optimize.minimize(
+                evaluate, point, (i,), "L-BFGS-B", jac=True, bounds=limits, options=options
+            )
+            for i, point in enumerate(points.copy())
+        ]
+    minimizers = torch.tensor(np.stack([result.x for result in results])).to(start)
+    return minimizers, start.new_tensor([float(result.fun) for result in results])

@@ -1,0 +1,141 @@
+"""The training covariance by its two routes: built, factorized and differentiated."""
+
+import torch
+from torch import Tensor
+
+from ..kernels.blocks import assemble, differences, flatten_blocks
+from ..kernels.covariance import Covariance, Radial
+from ..linalg.cholesky import CholeskyFactor
+from ..linalg.factors import DenseFactor, Selection, SubspaceFactor
+from ..linalg.memory import require_memory
+from .observations import Layout, Observations, Tree
+from .prior import Prior
+
+
+class DenseSystem:
+    """A matrix (``... x R x R``) and the variances (``... x D x n``) on its diagonal."""
+
+    def __init__(
+        self, matrix: Tensor, variances: Tensor, selection: Selection, nugget: float
+    ) -> None:
+        picked = selection.pick(variances.unsqueeze(-1)).squeeze(-1)
+        self._matrix, self._variances = selection.decouple(matrix, picked, nugget)
+        cholesky = CholeskyFactor.of(self._matrix.detach(), self._variances.detach(), nugget)
+        self.factor = DenseFactor(cholesky, selection)
+
+    def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """tr(rhsᵀ Σ⁻¹ rhs) and log det Σ, differentiable, for rhs ``... x D x n x c``."""
+        picked = self.factor.selection.pick(rhs)
+        return self.factor.cholesky.inv_quad_logdet(self._matrix, self._variances, picked)
+
+
+class SubspaceSystem:
+    """The same matrix split along the span of the points, in O(n²d + n⁶) time."""
+
+    def __init__(
+        self, radial: Radial, data: Observations, tree: Tree, variances: Tensor, nugget: float
+    ) -> None:
+        n, layout = data.X.shape[-2], data.layout
+        self._paths = tree.paths
+        self._edges = tree.edges(data.X) * radial.rate.unsqueeze(-2)
+        basis = torch.linalg.qr(self._edges.detach().mT).Q
+        k = basis.shape[-1]
+        self._offsets = ((self._edges @ basis).mT @ tree.paths).unflatten(-1, (n, n))
+        phi, self._a, self._b = radial.profile(self._offsets.square().sum(-3))
+        blocks = assemble(self._offsets, phi.new_ones(k), phi, self._a, self._b)
+
+        # Every scaled direction has the first one's variance and gaps.
+        def projected(entries: Tensor, slopes: Tensor) -> Tensor:
+            return torch.cat([entries[..., :1, :], slopes.expand(*slopes.shape[:-2], k, n)], -2)
+
+        slope_variances = variances[..., 1:2, :] / radial.rate[..., :1, None].square()
+        has_gradient = layout.observed[..., 1:2, :]
+        inside, outside = (
+            Selection(mask=None if layout.complete else observed.flatten(-2))
+            for observed in (projected(layout.observed, has_gradient), has_gradient)
+        )
+        self._inside = DenseSystem(
+            flatten_blocks(blocks), projected(variances, slope_variances), inside, nugget
+        )
+        self._outside = DenseSystem(self._a, slope_variances, outside, nugget)
+        self.factor = SubspaceFactor(
+            basis,
+            radial.rate,
+            has_gradient.sum((-2, -1)),
+            self._inside.factor,
+            self._outside.factor,
+        )
+
+    def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """As for ``DenseSystem``, with one column."""
+        inside, outside = self.factor.split(rhs)
+        inside_quadratic, inside_logdet = self._inside.inv_quad_logdet(inside)
+        outside_quadratic, outside_logdet = self._outside.inv_quad_logdet(outside)
+        quadratic = inside_quadratic + outside_quadratic
+        if self._edges.requires_grad:
+            # Zero, but it carries the one derivative that a fixed basis cannot see.
+            moved = self._edges - self._edges.detach()
+            quadratic = quadratic + (moved * self._leaving_span(inside, outside)).sum((-2, -1))
+        return quadratic, self.factor.combine_logdets(inside_logdet, outside_logdet)
+
+    @torch.no_grad()
+    def _leaving_span(self, inside: Tensor, outside: Tensor) -> Tensor:
+        """-αᵀ ∂C α for each edge moving out of the span, ``... x k x d``."""
+        solved = self.factor.inside.solve(inside)
+        across = self.factor.outside.solve(outside).squeeze(-3)
+        along = (self._offsets * solved[..., 1:, :, :]).sum(-3)
+        pull = self._a * solved[..., 0, :, :] - self._b * along
+        by_edge = (self._paths.unflatten(-1, pull.shape[-2:]) * pull.unsqueeze(-3)).sum(-2)
+        slope = (-2 * by_edge) @ across
+        return slope - (slope @ self.factor.basis) @ self.factor.basis.mT
+
+
+def training_system(
+    prior: Prior, data: Observations, nugget: float, max_memory: float | None
+) -> DenseSystem | SubspaceSystem:
+    """Factorize the training covariance by the cheapest exact route."""
+    layout, covariance, variances = data.layout, prior.covariance, prior.variances_of(data)
+    members = data.batch_shape.numel()
+    round_noise = prior.round_noise and (
+        layout.exact_gradients or (layout.same_noise_along_each_input and prior.one_lengthscale)
+    )
+    if layout.tree is not None and round_noise and isinstance(covariance, Radial):
+        require_memory(data.X.shape[-2] ** 2, members, data.X, max_memory)
+        return SubspaceSystem(covariance, data, layout.tree, variances, nugget)
+    require_memory(built_rows(data), members, data.X, max_memory)
+    return DenseSystem(observed_matrix(covariance, data), variances, layout.selection, nugget)
+
+
+def built_rows(data: Observations) -> int:
+    """The size of the largest matrix that ``observed_matrix`` holds."""
+    (n, d), layout = data.X.shape[-2:], data.layout
+    points = n if layout.points is None else len(layout.points)
+    dims = d if layout.dims is None else len(layout.dims)
+    return n if layout.components == 1 else n + points * dims
+
+
+def observed_matrix(covariance: Covariance, data: Observations) -> Tensor:
+    """The noise-free covariance of the rows in the layout's selection."""
+    layout = data.layout
+    if layout.components == 1:
+        matrix = covariance.values(data.X, data.X)
+    elif layout.points is None:
+        blocks = covariance.blocks(differences(data.X, data.X), True, True, layout.dims)
+        matrix = flatten_blocks(blocks)
+    else:
+        matrix = _with_some_gradients(covariance, data.X, layout)
+    if layout.kept is None:
+        return matrix
+    return matrix.index_select(-2, layout.kept).index_select(-1, layout.kept)
+
+
+def _with_some_gradients(covariance: Covariance, X: Tensor, layout: Layout) -> Tensor:
+    sloped = X[..., layout.points, :]
+    mixed = covariance.blocks(differences(sloped, X), True, False, layout.dims)
+    slopes = covariance.blocks(differences(sloped, sloped), True, True, layout.dims)
+    mixed, slopes = (
+        flatten_blocks(mixed[..., 1:, :, :, :]),
+        flatten_blocks(slopes[..., 1:, :, 1:, :]),
+    )
+    top = torch.cat([covariance.values(X, X), mixed.mT], -1)
+    return torch.cat([top, torch.cat([mixed, slopes], -1)], -2)

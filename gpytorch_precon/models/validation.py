@@ -1,0 +1,95 @@
+"""Checks on the data that users pass."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+
+def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
+    """``X`` must be finite, ``... x n x d``, and match ``like`` in d, dtype and device."""
+    _check_tensor(X, name, like)
+    columns = "d" if like is None else like.shape[-1]
+    if X.dim() < 2 or (like is not None and X.shape[-1] != columns):
+        raise ValueError(f"{name} must have shape ... x n x {columns}; got {tuple(X.shape)}.")
+    # One cheap sum settles the usual case.
+    if not math.isfinite(X.detach().sum()):
+        _refuse(X, ~X.isfinite(), name, "finite", "Drop that point")
+
+
+def check_outputs(Y: Tensor, X: Tensor, name: str, x_name: str) -> None:
+    _check_tensor(Y, name, X)
+    n, d = X.shape[-2:]
+    if Y.shape[-2:] not in ((n, d + 1), (n, 1)):
+        raise ValueError(
+            f"{name} must have shape ... x {n} x {d + 1} (the value, then the gradient) or "
+            f"... x {n} x 1 (values only) to match {x_name} of shape {tuple(X.shape)}; "
+            f"got {tuple(Y.shape)}."
+        )
+    check_batch(Y.shape[:-2], X.shape[:-2], name, x_name)
+    _refuse(Y, Y.isinf(), name, "finite or NaN", "Use NaN for what was not observed")
+
+
+def check_training_data(X: Tensor, Y: Tensor) -> None:
+    check_inputs(X, "train_X")
+    if X.numel() == 0:
+        raise ValueError(
+            f"train_X must have at least one point and one input; got shape {tuple(X.shape)}."
+        )
+    check_outputs(Y, X, "train_Y", "train_X")
+    if Y.isnan().flatten(-2).all(-1).any():
+        raise ValueError("train_Y must have an observed entry for each model; got only NaN.")
+
+
+def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str) -> torch.Size:
+    """The broadcast of two batch shapes."""
+    if batch == other or not other:
+        return batch
+    try:
+        return torch.broadcast_shapes(batch, other)
+    except RuntimeError:
+        raise ValueError(
+            f"The batch shape of {name} must broadcast with {tuple(other)}, that of "
+            f"{other_name}; got {tuple(batch)}."
+        ) from None
+
+
+def as_variances(noise: Tensor | float, Y: Tensor, name: str) -> Tensor:
+    """Known variances for each entry of ``Y``, zero where no batch member observes it."""
+    if isinstance(noise, Real):
+        noise = Y.new_tensor(noise)
+    _check_tensor(noise, name, Y)
+    sizes = zip(reversed(noise.shape), reversed(Y.shape), strict=False)
+    fits = noise.dim() <= Y.dim() and all(size in (1, full) for size, full in sizes)
+    # One column beside gradients could mean the values alone, or every entry.
+    if not fits or (noise.numel() > 1 and noise.shape[-1] != Y.shape[-1]):
+        raise ValueError(
+            f"{name} must be a number, or have shape ({Y.shape[-1]},) or {tuple(Y.shape)} with a "
+            f"variance for each column; got {tuple(noise.shape)}."
+        )
+    noise = noise.expand(*noise.shape[:-2], *Y.shape[-2:])
+    usable = noise.isfinite() & (noise >= 0)
+    _refuse(noise, ~usable & ~Y.isnan(), name, "finite and not negative", "Use 0 for exact data")
+    return torch.where(usable, noise, 0)
+
+
+def _check_tensor(tensor: object, name: str, like: Tensor | None) -> None:
+    if not isinstance(tensor, Tensor):
+        raise ValueError(
+            f"{name} must be a torch.Tensor; got {type(tensor).__name__}. Use torch.as_tensor."
+        )
+    if like is None and tensor.dtype not in (torch.float64, torch.float32):
+        raise ValueError(f"{name} must be float64 or float32; got {tensor.dtype}. Use .double().")
+    if like is not None and (tensor.dtype, tensor.device) != (like.dtype, like.device):
+        raise ValueError(
+            f"{name} must be {like.dtype} on {like.device}, like the training inputs; "
+            f"got {tensor.dtype} on {tensor.device}. Convert it with .to(train_X)."
+        )
+
+
+def _refuse(tensor: Tensor, bad: Tensor, name: str, expected: str, advice: str) -> None:
+    if bad.any():
+        index = tuple(bad.nonzero()[0].tolist())
+        value = tensor.expand(bad.shape)[index].item()
+        raise ValueError(f"{name} must be {expected}; got {value} at index {index}. {advice}.")

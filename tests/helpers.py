@@ -1,0 +1,43 @@
+"""Short forms of the calls that many tests make."""
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from gpytorch_precon import GradientEnhancedGP
+
+
+def fitted(X, Y, *args, **kwargs):
+    model = GradientEnhancedGP(X, Y, *args, **kwargs)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def log_likelihood(model):
+    """The total, by GPyTorch's ordinary training step."""
+    model.train()
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    targets = model.train_targets
+    return mll(model(*model.train_inputs), targets) * targets.shape[-2:].numel()
+
+
+def shaken(model):
+    """The model with uneven hyperparameters, and enough noise to be well conditioned."""
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.add_(0.3 * torch.randn_like(parameter))
+        for parameter in model.likelihood.parameters():
+            parameter.add_(3)
+    return model
+
+
+def rebuilt(model, X, Y, *args, **kwargs):
+    """A new model on other data, with the hyperparameters of ``model``."""
+    other = GradientEnhancedGP(X, Y, *args, **kwargs)
+    other.load_state_dict(model.state_dict())
+    return other
+
+
+def parameter_gradient(model):
+    gradients = torch.autograd.grad(log_likelihood(model).sum(), list(model.parameters()))
+    return torch.cat([gradient.flatten() for gradient in gradients])
