@@ -1,0 +1,64 @@
+"""The models that ours is measured against."""
+
+import gpytorch
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from gpytorch_precon import GradientEnhancedGP
+
+
+class StockDerivativeGP(gpytorch.models.ExactGP):
+    """GPyTorch's derivative GP. With BoTorch imported, it uses exact Cholesky at any size."""
+
+    def __init__(self, X: Tensor, Y: Tensor) -> None:
+        d = X.shape[-1]
+        super().__init__(X, Y, gpytorch.likelihoods.MultitaskGaussianLikelihood(d + 1))
+        self.mean_module = gpytorch.means.ConstantMeanGrad()
+        kernel = gpytorch.kernels.RBFKernelGrad(ard_num_dims=d)
+        self.covar_module = gpytorch.kernels.ScaleKernel(kernel)
+        self.to(X)
+
+    def forward(self, X: Tensor) -> gpytorch.distributions.MultitaskMultivariateNormal:
+        mean, covariance = self.mean_module(X), self.covar_module(X)
+        return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance)
+
+    def fit(self) -> "StockDerivativeGP":
+        mll = ExactMarginalLogLikelihood(self.likelihood, self).train()
+
+        def closure() -> tuple[Tensor, list[Tensor]]:
+            self.zero_grad()
+            loss = -mll(self(*self.train_inputs), self.train_targets)
+            loss.backward()
+            return loss, [parameter.grad for parameter in mll.parameters()]
+
+        fit_gpytorch_mll_scipy(mll, closure=closure, options={"maxiter": 300})
+        return self.eval()
+
+
+def fit(model):
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def single_task(X: Tensor, Y: Tensor) -> SingleTaskGP:
+    return fit(SingleTaskGP(X, Y[..., :1], input_transform=Normalize(X.shape[-1])))
+
+
+def ours(X: Tensor, Y: Tensor) -> GradientEnhancedGP:
+    return fit(GradientEnhancedGP(X, Y))
+
+
+def predict_with_stock(X: Tensor, Y: Tensor, X_test: Tensor) -> Tensor:
+    """The mean of GPyTorch's derivative GP, with inputs and outputs scaled by hand."""
+    low, span = X.amin(0), X.amax(0) - X.amin(0)
+    centre, spread = Y[:, 0].mean(), Y[:, 0].std()
+    scaled = torch.cat([Y[:, :1] - centre, Y[:, 1:] * span], 1) / spread
+    model = StockDerivativeGP((X - low) / span, scaled).fit()
+    with torch.no_grad(), gpytorch.settings.skip_posterior_variances():
+        means = [model((part - low) / span).mean[:, 0] for part in X_test.split(50)]
+    return centre + spread * torch.cat(means)

@@ -1,0 +1,123 @@
+"""The paper's acquisition function, μ + ωσ, in a form that survives deep convergence."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import OptimizationWarning
+from botorch.optim import optimize_acqf
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from ..models.gp import GradientEnhancedGP
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+class MeanChange:
+    """μ(centre + step) - μ(centre), as the integral of the mean's gradient along the step.
+
+    Near a minimum the plain difference is lost in rounding. A linear term makes the slope at
+    the centre equal ``gradient``, if given, and ``curvature`` adds ½ Σ curvature·step². All of
+    ``centre``, ``gradient`` and ``curvature`` are ``batch x d``.
+    """
+
+    def __init__(
+        self,
+        model: GradientEnhancedGP,
+        centre: Tensor,
+        gradient: Tensor | None = None,
+        curvature: Tensor | None = None,
+    ) -> None:
+        self.model, self._centre = model, centre.unsqueeze(-2)
+        self._nodes = centre.new_tensor((_NODES + 1) / 2).unsqueeze(-1)
+        self._weights = centre.new_tensor(_WEIGHTS / 2)
+        with torch.no_grad():
+            own = model.gradient_posterior(self._centre).mean
+        self.gradient = own.squeeze(-2) if gradient is None else gradient
+        self._correction = self.gradient.unsqueeze(-2) - own
+        self._curvature = 0.0 if curvature is None else curvature.unsqueeze(-2)
+
+    def slope(self, steps: Tensor) -> Tensor:
+        """The gradient after each step, ``... x q x d``."""
+        mean = self.model.gradient_posterior(self._centre + steps).mean
+        return mean + self._correction + self._curvature * steps
+
+    def __call__(self, step: Tensor) -> Tensor:
+        """``... x 1 x d`` to ``...``."""
+        return (self.slope(self._nodes * step) * step).sum(-1) @ self._weights
+
+
+class TrustRegionAcquisition(AcquisitionFunction):
+    """The fall of μ + ωσ from ``centre``, over a trust region, in units of slope x radius.
+
+    BoTorch maximizes it over the box ``bounds``, which ``to_step`` folds onto the region.
+
+    Args:
+        model: A fitted model.
+        centre: The best point, ``d``.
+        radius: The region's radius, or ``d`` semi-axes.
+        omega: ω. Positive values avoid uncertain points, and negative ones seek them.
+        gradient: The exact gradient at the centre, ``d``, for the mean to match.
+        curvature: The diagonal Hessian, ``d``, of a quadratic about the centre that was taken
+            out of the model's data.
+    """
+
+    def __init__(
+        self,
+        model: GradientEnhancedGP,
+        centre: Tensor,
+        radius: float | Tensor,
+        omega: float = 0.0,
+        gradient: Tensor | None = None,
+        curvature: Tensor | None = None,
+    ) -> None:
+        super().__init__(model)
+        self.centre, self.omega = centre, omega
+        self.radius = torch.as_tensor(radius, dtype=centre.dtype, device=centre.device)
+        if centre.dim() != 1 or not ((self.radius > 0) & self.radius.isfinite()).all():
+            raise ValueError(
+                "centre must have shape (d,) and radius be positive and finite; "
+                f"got {tuple(centre.shape)} and {radius}."
+            )
+        self.bounds = torch.stack([torch.full_like(centre, side * math.pi / 2) for side in (-1, 1)])
+        self._change = MeanChange(model, centre, gradient, curvature)
+        slope = self._change.gradient * self.radius
+        self._unit = torch.where(slope.norm() > 0, slope.norm(), 1)
+        # Begin at the quadratic's minimum, or halfway down the slope.
+        start = -slope / (2 * self._unit if curvature is None else curvature * self.radius**2)
+        length = start.norm()
+        self._start = start * torch.where(length > 0, length.clamp(max=0.99).asin() / length, 1)
+
+    def to_step(self, V: Tensor) -> Tensor:
+        """The step from the centre, radius·v sin|v|/|v|, for points ``... x d`` of the box."""
+        return self.radius * V * torch.sinc(V.norm(dim=-1, keepdim=True) / math.pi)
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, V: Tensor) -> Tensor:
+        """``b x 1 x d`` points of the box to ``b`` values."""
+        step = self.to_step(V)
+        change = self._change(step)
+        if self.omega:
+            points = self.centre + torch.cat([step, torch.zeros_like(step)], -2)
+            deviations = self.model.posterior(points).variance.sqrt()[..., 0]
+            change = change + self.omega * (deviations[..., 0] - deviations[..., 1])
+        return -change / self._unit
+
+    def best_step(self) -> Tensor:
+        """The step, ``d``, that ``optimize_acqf`` finds from the centre downhill. No randomness."""
+        # A line search that ends in rounding has still done its work, though BoTorch warns.
+        with warnings.catch_warnings(record=True), torch.enable_grad():
+            warnings.simplefilter("ignore", OptimizationWarning)
+            candidate, _ = optimize_acqf(
+                self,
+                self.bounds,
+                q=1,
+                num_restarts=1,
+                batch_initial_conditions=self._start.view(1, 1, -1),
+                options={"factr": 0, "pgtol": 1e-5, "maxiter": 100, "maxls": 10},
+                retry_on_optimization_warning=False,
+            )
+        return self.to_step(candidate[0])

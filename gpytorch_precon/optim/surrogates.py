@@ -1,0 +1,173 @@
+"""The local models that the loop fits around its best point."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.likelihood import log_positive
+from ..kernels.profiles import PreconditionedRQKernelGrad
+from ..models.fitting import ProfileLikelihood
+from ..models.gp import GradientEnhancedGP
+from .curvature import Frame, quasi_newton_frame
+from .history import EPS
+from .window import select_window
+
+
+@dataclass(frozen=True)
+class LocalData:
+    """n evaluations of k functions (the Lagrangian, then constraints), less the centre's values.
+
+    ``steps`` is ``n x d``, ``values`` and ``errors`` are ``k x n``, and ``gradients`` is
+    ``k x n x d``. Each row of ``pairs`` indexes the start and end of a step that was taken.
+    """
+
+    steps: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    gradients: np.ndarray
+    centre: int
+    pairs: np.ndarray
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """A model of the k functions, with the centre at its origin and inputs ``frame.stretch * w``.
+
+    ``gradient`` and ``curvature`` are as for ``MeanChange``. There is no model of one point.
+    """
+
+    frame: Frame
+    model: GradientEnhancedGP | None = None
+    gradient: Tensor | None = None
+    curvature: Tensor | None = None
+    window: np.ndarray | None = None
+    warm_start: dict[str, list[float]] = field(default_factory=dict)
+
+
+class Surrogate(Protocol):
+    def __call__(
+        self, data: LocalData, fallback: Frame, warm_start: dict[str, list[float]]
+    ) -> LocalModel: ...
+
+
+def _targets(values: np.ndarray, gradients: np.ndarray) -> Tensor:
+    """``k x n x (d+1)``, without the batch dimension if k is 1."""
+    return torch.from_numpy(np.concatenate([values[..., None], gradients], -1)).squeeze(0)
+
+
+@dataclass(frozen=True)
+class QuasiNewtonSurrogate:
+    """For exact data: a quasi-Newton quadratic, and a GP of what it leaves unexplained."""
+
+    max_cond: float
+
+    # Lengthscales to try, in radii of the window. A finer search saves no evaluations.
+    _LENGTHSCALES = np.geomspace(0.2, 100, 12)
+    # Heavy tails suit the fast-growing high derivatives of real objectives.
+    _ALPHA = 0.5
+
+    def __call__(
+        self, data: LocalData, fallback: Frame, warm_start: dict[str, list[float]]
+    ) -> LocalModel:
+        convex = quasi_newton_frame(*_secants(data))
+        frame, d = convex or fallback, data.steps.shape[1]
+        whitened = data.steps @ frame.to_w.T
+        size = min(10, d + 5)
+        window = select_window(
+            torch.from_numpy(whitened * frame.stretch), data.centre, size
+        ).numpy()
+        w, slopes = whitened[window], data.gradients[:, window] @ frame.to_x
+        curvature = np.zeros((len(slopes), 1, d))
+        curvature[0] = convex is not None
+        values = data.values[:, window] - ((slopes[:, :1] + curvature * w / 2) * w).sum(-1)
+        Y = _targets(values, (slopes - slopes[:, :1] - curvature * w) / frame.stretch)
+        noise = _targets(data.errors[:, window] ** 2, np.zeros_like(slopes))
+        return LocalModel(
+            frame,
+            self._fit(torch.from_numpy(w * frame.stretch), Y, noise),
+            torch.from_numpy(slopes[:, 0] / frame.stretch).squeeze(0),
+            torch.from_numpy(curvature[:, 0] / frame.stretch**2).squeeze(0),
+        )
+
+    def _fit(self, X: Tensor, Y: Tensor, noise: Tensor) -> GradientEnhancedGP:
+        kernel = PreconditionedRQKernelGrad(
+            lengthscale_constraint=log_positive(), batch_shape=Y.shape[:-2]
+        ).double()
+        kernel.alpha = self._ALPHA
+        kernel.raw_alpha.requires_grad_(False)
+        radius = X.norm(dim=-1).max()
+        # Errors below the nugget change nothing, and without them the scale has a closed form.
+        matter = (
+            noise > (radius * Y[..., 1:].abs().amax((-2, -1), keepdim=True)) ** 2 / self.max_cond
+        )
+        model = GradientEnhancedGP(
+            X, Y, noise * matter, covar_module=kernel, max_cond=self.max_cond
+        )
+        likelihood = ProfileLikelihood(model)
+        everywhere = radius.expand(*Y.shape[:-2], X.shape[-1])
+        guesses = [likelihood.guess(factor * everywhere) for factor in self._LENGTHSCALES]
+        likelihood.finish(likelihood.ranked(guesses)[0][0])
+        return model
+
+
+def _secants(data: LocalData) -> tuple[np.ndarray, np.ndarray]:
+    """The steps, and the Lagrangian's changes of gradient along them."""
+    start, end = data.pairs.T
+    values, gradients = data.values[0], data.gradients[0]
+    steps, changes = data.steps[end] - data.steps[start], gradients[end] - gradients[start]
+    # The values reveal a cubic term, which moves the curvature from the middle of a step
+    # towards its end (Zhang, Deng and Chen, 1999). Half of that correction measured best.
+    products = (steps * changes).sum(1)
+    trapezoid = (steps * (gradients[start] + gradients[end])).sum(1) / 2
+    cubic = 6 * (trapezoid - (values[end] - values[start]))
+    reliable = (products > 1e3 * data.errors[0, end]) & (values[end] < values[start])
+    share = np.divide(cubic, products, out=np.zeros_like(cubic), where=reliable)
+    return steps, changes * (1 + np.clip(share, -0.7, 3) / 2)[:, None]
+
+
+@dataclass(frozen=True)
+class PlainSurrogate:
+    """The default model on a window of the data, in the user's units: the paper's, or noisy."""
+
+    max_cond: float
+    noisy: bool
+
+    def window_size(self, d: int) -> int:
+        if self.noisy:
+            # As many points as keep the matrix near 600 rows, for noise to average out.
+            return max(20, min(6 * d + 20, 600 // (d + 1)))
+        return min(20, max(8, 2 * d + 2))
+
+    def __call__(
+        self, data: LocalData, fallback: Frame, warm_start: dict[str, list[float]]
+    ) -> LocalModel:
+        steps = torch.from_numpy(data.steps)
+        window = select_window(steps, data.centre, self.window_size(steps.shape[1])).numpy()
+        Y = _targets(data.values[:, window], data.gradients[:, window])
+        model, warm_start = self.fit(steps[window], Y, warm_start)
+        return LocalModel(fallback, model, window=window, warm_start=warm_start)
+
+    def fit(
+        self, X: Tensor, Y: Tensor, warm_start: dict[str, list[float]]
+    ) -> tuple[GradientEnhancedGP, dict[str, list[float]]]:
+        model = GradientEnhancedGP(X, Y, None if self.noisy else 0.0, max_cond=self.max_cond)
+        likelihood = ProfileLikelihood(model)
+        radius = X.norm(dim=-1).max().expand(*Y.shape[:-2], X.shape[-1])
+        noises = ((EPS, 1e-4), (1e-4, 1e-4), (EPS, 1.0)) if self.noisy else (None,)
+        guesses = [likelihood.guess(f * radius, noise) for f in (0.3, 1, 3, 10) for noise in noises]
+        searched = {
+            name: p
+            for name, p in model.named_parameters()
+            if name not in ("raw_mean", "raw_outputscale")
+        }
+        if warm_start:
+            for name, parameter in searched.items():
+                last = parameter.new_tensor(warm_start[name]).view(*parameter.shape[:-1], -1)
+                parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, True))
+            guesses.append(likelihood.current())
+        points, losses = likelihood.ranked(guesses)
+        likelihood.finish(likelihood.descend(points[0], losses[0], maxiter=15, ftol=1e-6)[0])
+        return model, {name: parameter.flatten().tolist() for name, parameter in searched.items()}
