@@ -54,5 +54,7 @@ class State:
     penalty: float = 0.0
     value_error: float = 0.0
     last_progress: int = 0
+    # Under noise: whether the model has yet to judge the latest point, and its view of the best.
+    unsettled: bool = False
     estimated_optimality: float | None = None
     warm_start: dict[str, list[float]] = field(default_factory=dict)

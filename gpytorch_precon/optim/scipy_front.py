@@ -92,7 +92,7 @@ def minimize(
     try:
         while (x := optimizer.ask()) is not None:
             # Constraints first, so that an error in them cannot cost an evaluation of fun.
-            limited = evaluate_constraints(optimizer._problem, x, optimizer._device)
+            limited = evaluate_constraints(optimizer._run.problem, x, optimizer._device)
             optimizer.tell(x, *evaluate_objective(fun, jac, args, x, optimizer._device), limited)
             if disp:
                 _show_progress(optimizer.result())

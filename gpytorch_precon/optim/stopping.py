@@ -1,10 +1,12 @@
 """Why a run ends."""
 
+from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
 from .history import EPS, Evaluation
+from .run import Run
 
 
 class Reason(Enum):
@@ -62,18 +64,67 @@ def gradient_error(history: list[Evaluation]) -> float:
     return max(errors)
 
 
-def has_run_away(first: Evaluation, best: Evaluation, radius: float) -> bool:
-    """Whether x or f has grown until the start is lost in its rounding."""
-    extent = np.linalg.norm(first.x) + radius
-    scale = abs(first.values[0]) + np.linalg.norm(first.gradients[0]) * extent
-    fall = first.values[0] - best.values[0]
-    return bool(np.linalg.norm(best.x) * EPS > extent or fall * EPS**2 > scale > 0)
+@dataclass(frozen=True)
+class StoppingRule:
+    tol: float | None
+    maxfev: int
+    initial_radius: float
 
+    def tolerance(self, run: Run) -> float:
+        if self.tol is not None:
+            return self.tol
+        # Relative, but never looser than SciPy's default.
+        return min(1e-8 * run.optimality[run.first].residual, 1e-5)
 
-def is_still_falling(
-    first: Evaluation, previous: Evaluation, best: Evaluation, radius: float
-) -> bool:
-    """Whether a small gradient is only that of a long slope, such as -log x."""
-    step = best.x - previous.x
-    far = np.linalg.norm(step) > 1e3 * (np.linalg.norm(first.x) + radius)
-    return bool(far and -best.gradients[0] @ step > 1e-3 * (first.values[0] - best.values[0]) > 0)
+    def after_evaluation(self, run: Run, noisy: bool) -> Reason:
+        history = run.history
+        if run.state.centre is None:
+            tried = any(np.array_equal(each.x, run.problem.start) for each in history)
+            return Reason.NOT_FINITE if tried else Reason.RUNNING
+        if self._has_run_away(run):
+            return Reason.UNBOUNDED
+        trusted = not noisy or run.state.estimated_optimality is not None
+        if trusted and run.residual <= self.tolerance(run) and not self._is_still_falling(run):
+            # An error that small is the usual price of a solver's tolerance or of differences.
+            allowed = max(self.tolerance(run), 1e-6 * run.optimality[run.first].residual)
+            wrong = not noisy and gradient_error(history) > allowed
+            return Reason.WRONG_GRADIENT if wrong else Reason.CONVERGED
+        if len(history) - run.state.last_progress > 20 + run.problem.free.sum() // 2:
+            return self.when_stuck(run, noisy)
+        return Reason.MAXFEV if len(history) >= self.maxfev else Reason.RUNNING
+
+    def when_stuck(self, run: Run, noisy: bool) -> Reason:
+        latest = run.history[-10:]
+        if any(each.values[0] == -np.inf for each in latest):
+            return Reason.UNBOUNDED
+        largest = max(run.optimality[i].residual for i in run.usable())
+        if not noisy and gradient_error(run.history) > max(run.residual / 10, 1e-9 * largest):
+            return Reason.WRONG_GRADIENT
+        resolved = run.best.rounding[1:].max(initial=0) / EPS**0.5
+        if run.optimality[run.centre].violation > max(self.tolerance(run), resolved):
+            return Reason.INFEASIBLE
+        if sum(not each.finite for each in latest) >= 3:
+            return Reason.NOT_FINITE
+        if self.tol is None and run.residual <= 1e-8 * largest:
+            return Reason.PRECISION
+        return Reason.STALLED
+
+    def _extent(self, run: Run) -> float:
+        return float(np.linalg.norm(run.history[run.first].x)) + self.initial_radius
+
+    def _has_run_away(self, run: Run) -> bool:
+        """Whether x or f has grown until the start is lost in its rounding."""
+        first, extent = run.history[run.first], self._extent(run)
+        scale = abs(first.values[0]) + np.linalg.norm(first.gradients[0]) * extent
+        fall = first.values[0] - run.best.values[0]
+        return bool(np.linalg.norm(run.best.x) * EPS > extent or fall * EPS**2 > scale > 0)
+
+    def _is_still_falling(self, run: Run) -> bool:
+        """Whether a small gradient is only that of a long slope, such as -log x."""
+        best = run.best
+        if best.origin is None or run.optimality[run.centre].multipliers.any():
+            return False
+        step = best.x - run.history[best.origin].x
+        fall = run.history[run.first].values[0] - best.values[0]
+        far = np.linalg.norm(step) > 1e3 * self._extent(run)
+        return bool(far and -best.gradients[0] @ step > 1e-3 * fall > 0)

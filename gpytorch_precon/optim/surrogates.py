@@ -75,7 +75,7 @@ class QuasiNewtonSurrogate:
         convex = quasi_newton_frame(*_secants(data))
         frame, d = convex or fallback, data.steps.shape[1]
         whitened = data.steps @ frame.to_w.T
-        size = min(10, d + 5)
+        size = min(8, d + 5)
         window = select_window(
             torch.from_numpy(whitened * frame.stretch), data.centre, size
         ).numpy()
@@ -118,12 +118,13 @@ def _secants(data: LocalData) -> tuple[np.ndarray, np.ndarray]:
     start, end = data.pairs.T
     values, gradients = data.values[0], data.gradients[0]
     steps, changes = data.steps[end] - data.steps[start], gradients[end] - gradients[start]
-    # The values reveal a cubic term, which moves the curvature from the middle of a step
-    # towards its end (Zhang, Deng and Chen, 1999). Half of that correction measured best.
+    # The values reveal a cubic term, which moves the curvature from the middle of a step to its
+    # better end (Zhang, Deng and Chen, 1999). Half of that correction measured best.
     products = (steps * changes).sum(1)
     trapezoid = (steps * (gradients[start] + gradients[end])).sum(1) / 2
-    cubic = 6 * (trapezoid - (values[end] - values[start]))
-    reliable = (products > 1e3 * data.errors[0, end]) & (values[end] < values[start])
+    rise = values[end] - values[start]
+    cubic = 6 * (rise - trapezoid) * np.sign(rise)
+    reliable = products > 1e3 * data.errors[0, end]
     share = np.divide(cubic, products, out=np.zeros_like(cubic), where=reliable)
     return steps, changes * (1 + np.clip(share, -0.7, 3) / 2)[:, None]
 
@@ -134,6 +135,8 @@ class PlainSurrogate:
 
     max_cond: float
     noisy: bool
+    # False keeps the hyperparameters of the warm start.
+    search: bool = True
 
     def window_size(self, d: int) -> int:
         if self.noisy:
@@ -168,6 +171,9 @@ class PlainSurrogate:
                 last = parameter.new_tensor(warm_start[name]).view(*parameter.shape[:-1], -1)
                 parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, True))
             guesses.append(likelihood.current())
+            if not self.search:
+                likelihood.finish(guesses[-1])
+                return model, warm_start
         points, losses = likelihood.ranked(guesses)
         likelihood.finish(likelihood.descend(points[0], losses[0], maxiter=15, ftol=1e-6)[0])
         return model, {name: parameter.flatten().tolist() for name, parameter in searched.items()}

@@ -1,0 +1,202 @@
+"""Evaluations that minimize needs, beside SciPy's methods. Every call counts."""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+import torch
+from constrained_problems import CONSTRAINED
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+from problems import CONFIRMATION, TUNING
+from tables import header, row
+
+from gpytorch_precon import minimize
+from gpytorch_precon.experiments.rosenbrock import latin_starts, rosenbrock
+
+BUDGET = 3000
+# Each runs until it can go no further; the harness decides when it has arrived.
+OPTIONS = {
+    "L-BFGS-B": {"gtol": 0, "ftol": 0},
+    "BFGS": {"gtol": 0},
+    "SLSQP": {"ftol": 0},
+}
+METHODS = ("Ours", "L-BFGS-B", "BFGS")
+
+
+class Finished(Exception):
+    pass
+
+
+def solve(method: str, function, start, **kwargs):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if method == "Ours":
+            return minimize(function, start, jac=True, tol=0, **kwargs)
+        options = {**OPTIONS[method], "maxiter": BUDGET}
+        return scipy.optimize.minimize(
+            function, start, jac=True, method=method, options=options, **kwargs
+        )
+
+
+def calls(
+    method: str, function, start, target: float, residual=None, **kwargs
+) -> tuple[float, float]:
+    """The calls until the gradient norm, or ``residual(x)``, is at the target; and f there."""
+    values = []
+
+    def counted(x):
+        value, gradient = function(x)
+        values.append(value)
+        if (np.linalg.norm(gradient) if residual is None else residual(x)) <= target:
+            raise Finished(len(values), value)
+        if len(values) >= BUDGET:
+            raise Finished(np.inf, value)
+        return value, gradient
+
+    try:
+        return np.inf, solve(method, counted, np.array(start, float), **kwargs).fun
+    except Finished as finished:
+        return finished.args
+
+
+def shown(count: float) -> str:
+    return "never" if count == np.inf else f"{count:g}"
+
+
+def geometric_ratio(ours: np.ndarray, other: np.ndarray) -> float:
+    """Over the problems that the other method solves."""
+    solved = np.isfinite(other)
+    return float(np.exp(np.log(ours[solved] / other[solved]).mean()))
+
+
+def suite(arguments) -> None:
+    header("Problem", "d", *METHODS, "Note")
+    halves = {}
+    for name, problems in (("Tuning", TUNING), ("Confirmation", CONFIRMATION)):
+        jobs = (
+            delayed(calls)(method, each, each.start, 1e-8 * np.linalg.norm(each(each.start)[1]))
+            for each in problems
+            for method in METHODS
+        )
+        results = np.reshape(Parallel(arguments.jobs)(jobs), (len(problems), len(METHODS), 2))
+        halves[name] = results[..., 0]
+        for each, (counts, values) in zip(problems, results.swapaxes(1, 2), strict=True):
+            apart = abs(values[0] - values[1]) > 1e-3 * (1 + abs(values[0])) and counts[1] < np.inf
+            note = f"f = {values[0]:.4g}; L-BFGS-B's is {values[1]:.4g}" if apart else ""
+            row(each.name, len(each.start), *map(shown, counts), note)
+    halves["All"] = np.vstack(list(halves.values()))
+    header("Problems", "Ours over L-BFGS-B", "Ours over BFGS", *(f"Solved by {m}" for m in METHODS))
+    for name, counts in halves.items():
+        ratios = (geometric_ratio(counts[:, 0], counts[:, i]) for i in (1, 2))
+        row(name, *ratios, *(f"{solved} of {len(counts)}" for solved in np.isfinite(counts).sum(0)))
+    draw_profiles(halves["All"], arguments.out / "profiles.png")
+
+
+def draw_profiles(counts: np.ndarray, path: Path) -> None:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes, factors = figure.subplots(), np.geomspace(1, 16, 400)
+    for method, ratios in zip(METHODS, (counts / counts.min(1, keepdims=True)).T, strict=True):
+        axes.step(factors, (ratios[:, None] <= factors).mean(0), where="post", label=method)
+    axes.set_xscale("log", base=2)
+    axes.set(xlabel="evaluations over those of the best method", ylabel="share of problems solved")
+    axes.set(xlim=(1, 16), ylim=(0, 1.02), title="Cutting the gradient norm by $10^8$")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(loc="lower right")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)
+
+
+def valley(arguments) -> None:
+    given = json.loads(arguments.starts.read_text()) if arguments.starts else {}
+    header("d", "Target", *(f"{m}, median" for m in METHODS), "Ours, each start (* ends at f ≈ 4)")
+    for d in (2, 5, 10, 15, 40):
+        starts = given[str(d)]["starts"] if str(d) in given else latin_starts(d)
+        jobs = (
+            delayed(calls)(
+                m, rosenbrock, x, 1e-12 if d < 40 else 1e-10 * np.linalg.norm(rosenbrock(x)[1])
+            )
+            for m in METHODS
+            for x in np.array(starts, float)
+        )
+        results = np.reshape(Parallel(arguments.jobs)(jobs), (len(METHODS), -1, 2))
+        each = ", ".join(shown(count) + "*" * int(value > 1) for count, value in results[0])
+        medians = map(shown, np.median(results[..., 0], axis=1))
+        row(d, "1e-12" if d < 40 else "cut by 1e10", *medians, each)
+
+
+def noisy_answer(method: str, seed: int, value_noise: float) -> float:
+    """The true gradient norm at the answer after at most 200 evaluations."""
+    generator, seen = np.random.default_rng(seed), []
+
+    def function(x):
+        if len(seen) == 200:
+            raise Finished
+        value, gradient = rosenbrock(x)
+        seen.append((value + value_noise * generator.normal(), x.copy()))
+        return seen[-1][0], gradient + 1e-2 * generator.normal(size=len(x))
+
+    try:
+        options = {"noisy": True, "maxfev": 200} if method == "Ours" else {}
+        answer = solve(method, function, latin_starts(5)[seed], **options).x
+    except Finished:
+        answer = min(seen, key=lambda pair: pair[0])[1]
+    return float(np.linalg.norm(rosenbrock(answer)[1]))
+
+
+def noise(arguments) -> None:
+    header(
+        "Noise in values", *(f"{m}, median" for m in METHODS), "Gain over the better, each start"
+    )
+    for level in (0.0, 1e-2):
+        jobs = (delayed(noisy_answer)(m, seed, level) for m in METHODS for seed in range(5))
+        norms = np.reshape(Parallel(arguments.jobs)(jobs), (len(METHODS), -1))
+        gains = ", ".join(f"{gain:.2g}" for gain in norms[1:].min(0) / norms[0])
+        row(level, *np.median(norms, axis=1), gains)
+
+
+def constrained(arguments) -> None:
+    header("Problem", "d", "Ours", "SLSQP")
+    jobs = (
+        delayed(calls)(
+            method,
+            each.objective,
+            each.objective.start,
+            1e-8,
+            each.kkt_residual,
+            bounds=each.bounds,
+            constraints=each.constraints,
+        )
+        for each in CONSTRAINED
+        for method in ("Ours", "SLSQP")
+    )
+    counts = np.reshape(Parallel(arguments.jobs)(jobs), (-1, 2, 2))[..., 0]
+    for each, pair in zip(CONSTRAINED, counts, strict=True):
+        row(each.objective.name, len(each.objective.start), *map(shown, pair))
+    row("Ours over SLSQP", "", geometric_ratio(*counts.T), "")
+
+
+def overhead(arguments) -> None:
+    torch.set_num_threads(1)
+    header("d", "Time for one iteration, ms", "Over that at d = 15")
+    times = {}
+    for d in (15, 100, 1000):
+        start = time.perf_counter()
+        result = minimize(rosenbrock, latin_starts(d)[0], jac=True, maxfev=60)
+        times[d] = 1e3 * (time.perf_counter() - start) / result.nit
+        row(d, times[d], times[d] / times[15])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (suite, valley, noise, constrained, overhead)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--starts", type=Path, help='Rosenbrock starts: {"2": {"starts": [...]}}')
+    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the figure")
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments)
