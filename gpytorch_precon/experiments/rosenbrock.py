@@ -15,7 +15,8 @@ def rosenbrock(x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def latin_starts(d: int) -> np.ndarray:
-    """The paper's kind of start: a centred Latin hypercube of five points in [-10, 10]^d."""
-    # Unlike the newer generators, this one gives the same stream in every NumPy version.
+    """The paper's starts: a centred Latin hypercube of five points in [-10, 10]^d, seed 1."""
     generator = np.random.RandomState(1)
+    # The sampler that the authors used draws offsets first, even when it centres the points.
+    generator.rand(5, d)
     return np.array([generator.permutation(np.linspace(-8, 8, 5)) for _ in range(d)]).T

@@ -136,7 +136,7 @@ class ProfileLikelihood:
             parts.append(part)
         return self._join(parts)
 
-    def _assign(self, point: Tensor) -> list[Tensor]:
+    def assign(self, point: Tensor) -> list[Tensor]:
         raws = [
             c.raw(t) for c, t in zip(self.coordinates, point.split(self._sizes, -1), strict=True)
         ]
@@ -180,32 +180,36 @@ class ProfileLikelihood:
 
     @torch.no_grad()
     def value(self, point: Tensor) -> Tensor:
-        self._assign(point)
+        self.assign(point)
         return self._loss(self._closed_form_scale)[0]
 
-    @torch.enable_grad()
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        loss, gradient = self.differentiate(lambda: self._loss(self._closed_form_scale)[0], point)
+        return loss, gradient * self._informative.reshape(-1, 1)
+
+    @torch.enable_grad()
+    def differentiate(self, function: Callable[[], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+        """A function of the model's parameters at ``point``, and its gradient there."""
         point = point.detach().requires_grad_()
-        raws = self._assign(point)
-        loss = self._loss(self._closed_form_scale)[0]
+        raws = self.assign(point)
+        value = function()
         parameters = [coordinate.parameter for coordinate in self.coordinates]
-        by_raw = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
-        gradient = torch.autograd.grad(raws, point, by_raw)[0]
-        return loss.detach(), gradient * self._informative.reshape(-1, 1)
+        by_raw = torch.autograd.grad(value.sum(), parameters, materialize_grads=True)
+        return value.detach(), torch.autograd.grad(raws, point, by_raw)[0]
 
     @torch.no_grad()
     def with_scale_estimated(self, point: Tensor) -> Tensor:
         """``point`` with a searched output scale set as if the noise grew along with it."""
         if not (self.scale_is_searched and self.model.raw_outputscale.requires_grad):
             return point
-        self._assign(point)
+        self.assign(point)
         self.model.raw_outputscale.add_(self._loss(False)[2].log())
         return self.current()
 
     @torch.no_grad()
     def finish(self, point: Tensor) -> None:
         """Leave the model at ``point``, with the closed forms filled in."""
-        self._assign(point)
+        self.assign(point)
         _, mean, factor = self._loss(False)
         model = self.model
         if model.raw_mean.requires_grad:

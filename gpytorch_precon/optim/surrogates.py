@@ -158,22 +158,36 @@ class PlainSurrogate:
     ) -> tuple[GradientEnhancedGP, dict[str, list[float]]]:
         model = GradientEnhancedGP(X, Y, None if self.noisy else 0.0, max_cond=self.max_cond)
         likelihood = ProfileLikelihood(model)
-        radius = X.norm(dim=-1).max().expand(*Y.shape[:-2], X.shape[-1])
+        if warm_start and not self.search:
+            likelihood.finish(resumed(likelihood, warm_start))
+            return model, warm_start
         noises = ((EPS, 1e-4), (1e-4, 1e-4), (EPS, 1.0)) if self.noisy else (None,)
-        guesses = [likelihood.guess(f * radius, noise) for f in (0.3, 1, 3, 10) for noise in noises]
-        searched = {
-            name: p
-            for name, p in model.named_parameters()
-            if name not in ("raw_mean", "raw_outputscale")
-        }
-        if warm_start:
-            for name, parameter in searched.items():
-                last = parameter.new_tensor(warm_start[name]).view(*parameter.shape[:-1], -1)
-                parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, True))
-            guesses.append(likelihood.current())
-            if not self.search:
-                likelihood.finish(guesses[-1])
-                return model, warm_start
-        points, losses = likelihood.ranked(guesses)
+        points, losses = likelihood.ranked(first_guesses(likelihood, warm_start, noises))
         likelihood.finish(likelihood.descend(points[0], losses[0], maxiter=15, ftol=1e-6)[0])
-        return model, {name: parameter.flatten().tolist() for name, parameter in searched.items()}
+        return model, warm_start_of(model)
+
+
+def first_guesses(
+    likelihood: ProfileLikelihood,
+    warm_start: dict[str, list[float]],
+    noises: tuple[tuple[float, float] | None, ...] = (None,),
+) -> list[Tensor]:
+    """A few equal lengthscales of the window's size, and the last solution."""
+    X, batch = likelihood.data.X, likelihood.data.batch_shape
+    radius = (X - X[0]).norm(dim=-1).max().expand(*batch, X.shape[-1])
+    guesses = [likelihood.guess(f * radius, noise) for f in (0.3, 1, 3, 10) for noise in noises]
+    return [*guesses, resumed(likelihood, warm_start)] if warm_start else guesses
+
+
+def warm_start_of(model: GradientEnhancedGP) -> dict[str, list[float]]:
+    """The searched parameters, all of which belong to the kernel or the likelihood."""
+    return {name: p.flatten().tolist() for name, p in model.named_parameters() if "." in name}
+
+
+def resumed(likelihood: ProfileLikelihood, warm_start: dict[str, list[float]]) -> Tensor:
+    for name, values in warm_start.items():
+        parameter = likelihood.model.get_parameter(name)
+        last = parameter.new_tensor(values).view(*parameter.shape[:-1], -1)
+        # The number of noise levels follows the size of the window.
+        parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, keepdim=True))
+    return likelihood.current()

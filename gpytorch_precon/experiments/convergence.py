@@ -1,0 +1,165 @@
+"""The paper's optimization runs: one loop, three models, saved as each run ends."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..linalg.factors import DenseFactor, SubspaceFactor
+from ..models.gp import GradientEnhancedGP
+from ..optim.checkpoint import write_json
+from ..optim.optimizer import Optimizer
+from ..optim.surrogates import PlainSurrogate, Surrogate, warm_start_of
+from .rivals import BaselineGP, RescalingGP, condition_number
+from .rosenbrock import rosenbrock
+
+MAX_COND = 1e10
+TOLERANCE = 1e-12
+RIVALS = {"baseline": BaselineGP, "rescaling": RescalingGP}
+METHODS = (*RIVALS, "preconditioning")
+
+
+@dataclass(frozen=True)
+class RivalSurrogate(PlainSurrogate):
+    rival: type[BaselineGP] = BaselineGP
+
+    def fit(
+        self, X: Tensor, Y: Tensor, warm_start: dict[str, list[float]]
+    ) -> tuple[GradientEnhancedGP, dict[str, list[float]]]:
+        model = self.rival(X, Y, self.max_cond)
+        model.fit(warm_start)
+        return model, warm_start_of(model)
+
+
+class PaperOptimizer(Optimizer):
+    """The loop on a method's uncorrected posterior mean, in a sphere in the inputs' own units."""
+
+    def __init__(self, method: str, x0: Any, **options: Any) -> None:
+        super().__init__(x0, **options)
+        self._method = method
+
+    def _surrogate(self) -> Surrogate:
+        if self._method in RIVALS:
+            return RivalSurrogate(self._max_cond, noisy=False, rival=RIVALS[self._method])
+        return PlainSurrogate(self._max_cond, noisy=False)
+
+
+@torch.no_grad()
+def factorized_condition(model: GradientEnhancedGP) -> float:
+    """The condition number of the matrix that the model's method factorizes."""
+    if isinstance(model, BaselineGP):
+        return condition_number(model.regularized_matrix()).item()
+    factor = model._predictor().factor_and_weights()[0]
+    assert isinstance(factor, DenseFactor | SubspaceFactor)
+    parts = (factor.inside, factor.outside) if isinstance(factor, SubspaceFactor) else (factor,)
+    roots = torch.cat([torch.linalg.svdvals(part.cholesky.lower) for part in parts])
+    return (roots.max() / roots.min()).item() ** 2
+
+
+def descend(optimizer: Optimizer, report: Callable[[float], None] | None = None) -> dict[str, Any]:
+    """Run the optimizer on the Rosenbrock function, reporting each gradient norm."""
+    conditions = []
+    while (x := optimizer.ask()) is not None:
+        if optimizer.model is not None:
+            conditions.append(factorized_condition(optimizer.model))
+        value, gradient = rosenbrock(x)
+        optimizer.tell(x, value, gradient)
+        if report is not None:
+            report(float(np.linalg.norm(gradient)))
+    result = optimizer.result()
+    return {
+        "optimality": result.history.optimality.tolist(),
+        "conditions": conditions,
+        "value": result.fun,
+        "reason": result.reason,
+        "message": result.message,
+    }
+
+
+@dataclass(frozen=True)
+class Job:
+    method: str
+    index: int
+    start: list[float]
+    maxfev: int
+
+    def path(self, folder: Path) -> Path:
+        return folder / f"{self.method}-d{len(self.start)}-start{self.index}-max{self.maxfev}.json"
+
+    def run(self) -> tuple["Job", dict[str, Any]]:
+        optimizer = PaperOptimizer(
+            self.method, self.start, tol=TOLERANCE, maxfev=self.maxfev, max_cond=MAX_COND
+        )
+        return self, {**asdict(self), **descend(optimizer)}
+
+    def saved(self, folder: Path) -> dict[str, Any] | None:
+        """The stored result of exactly this job, if there is one."""
+        try:
+            record = json.loads(self.path(folder).read_bytes())
+            return record if asdict(self).items() <= record.items() else None
+        except (FileNotFoundError, ValueError, AttributeError):
+            return None
+
+
+def run_all(
+    jobs: list[Job], folder: Path, workers: int, scheduler: str | None
+) -> list[dict[str, Any]]:
+    """The result of each job, running only those that ``folder`` does not hold."""
+    folder.mkdir(parents=True, exist_ok=True)
+    records = [job.saved(folder) for job in jobs]
+    missing = [job for job, record in zip(jobs, records, strict=True) if record is None]
+    with (
+        _backend(workers, scheduler),
+        tqdm(total=len(jobs), initial=len(jobs) - len(missing), unit="run") as bar,
+    ):
+        tasks = [joblib.delayed(Job.run)(job) for job in missing]
+        for job, record in joblib.Parallel(return_as="generator_unordered", batch_size=1)(tasks):
+            write_json(job.path(folder), record)
+            records[jobs.index(job)] = record
+            bar.update()
+    return [record for record in records if record is not None]
+
+
+@contextmanager
+def _backend(workers: int, scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        with joblib.parallel_config(backend="loky", n_jobs=workers, inner_max_num_threads=1):
+            yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--dask needs Dask. Install this package with its [dask] extra.") from None
+    with Client(scheduler), joblib.parallel_config(backend="dask", n_jobs=-1):
+        yield
+
+
+def summarize(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """For each dimension and method: how deep each run got, and how fast."""
+
+    def evaluations_to(record: dict[str, Any], level: float) -> int | None:
+        return next((i + 1 for i, norm in enumerate(record["optimality"]) if norm <= level), None)
+
+    groups: dict[tuple[int, str], list[dict[str, Any]]] = {}
+    for record in records:
+        groups.setdefault((len(record["start"]), record["method"]), []).append(record)
+    return [
+        {
+            "d": d,
+            "method": method,
+            "lowest_optimality": [min(run["optimality"]) for run in runs],
+            "evaluations_to_1e-10": [evaluations_to(run, 1e-10) for run in runs],
+            "evaluations_to_1e-12": [evaluations_to(run, 1e-12) for run in runs],
+            "final_value": [run["value"] for run in runs],
+            "largest_condition": max(max(run["conditions"], default=1.0) for run in runs),
+        }
+        for (d, method), runs in groups.items()
+    ]

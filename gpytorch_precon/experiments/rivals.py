@@ -1,0 +1,184 @@
+"""The paper's two rival methods, as BoTorch models of exact data with a plain nugget."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.nugget import gershgorin_nugget
+from ..models.fitting import ProfileLikelihood
+from ..models.gp import GradientEnhancedGP
+from ..models.observations import Observations
+from ..models.prior import Prior
+from ..models.systems import observed_matrix
+from ..optim.surrogates import first_guesses, warm_start_of
+
+# In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
+_MARGIN = 1e-4
+_RESCALINGS = 6
+
+
+def condition_number(matrix: Tensor) -> Tensor:
+    """Of a symmetric matrix. What rounding makes singular reads as about 1/eps."""
+    sizes = torch.linalg.eigvalsh(matrix).abs()
+    largest = sizes.amax(-1)
+    return largest / sizes.amin(-1).maximum(torch.finfo(matrix.dtype).eps * largest)
+
+
+class BaselineGP(GradientEnhancedGP):
+    """σ²(K + ηI) in the inputs' own units, fitted under a constraint on its condition number.
+
+    η is the Gershgorin nugget, as in the paper's maps. ``stretch`` multiplies the inputs.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        max_cond: float = 1e10,
+        covar_module: Kernel | None = None,
+    ) -> None:
+        super().__init__(train_X, train_Y, 0.0, covar_module=covar_module)
+        self._set_data(Observations(train_X, train_Y, None))
+        self.max_cond = max_cond
+        self.plain_nugget = gershgorin_nugget(*train_X.shape[-2:], max_cond)
+        self.stretch = train_X.new_ones(train_X.shape[-1])
+
+    @property
+    def nugget(self) -> float:
+        """The plain nugget enters as noise, and nothing is added after scaling."""
+        return 0.0
+
+    def _prior(self, kernel: Kernel | None = None) -> Prior:
+        prior = super()._prior(kernel)
+        noise = self.plain_nugget * prior.variances[..., :1] * self._row_units().square()
+        return replace(prior, noise=noise, round_noise=False)
+
+    def _row_units(self) -> Tensor:
+        return pad(self.stretch, (1, 0), value=1.0)
+
+    def regularized_matrix(self) -> Tensor:
+        """K + ηI on the stretched inputs, ordered by derivative."""
+        prior = self._prior()
+        units = self._row_units().repeat_interleave(self._data.X.shape[-2])
+        matrix = observed_matrix(prior.covariance, self._data) / prior.variances[..., :1, None]
+        return matrix / units / units.unsqueeze(-1) + torch.diag(self.plain_nugget + 0 * units)
+
+    def custom_fit(self, mll: ExactMarginalLogLikelihood, **options: Any) -> Any:
+        self.fit()
+        return mll.eval()
+
+    def fit(self, warm_start: dict[str, list[float]] | None = None) -> None:
+        self.search(warm_start or {})
+
+    def search(self, warm_start: dict[str, list[float]], constrained: bool = True) -> bool:
+        """Maximize the likelihood by SLSQP, and say whether the constraint is active."""
+        likelihood = ProfileLikelihood(self, lengthscale_range=(1e-8, 1e20))
+        limit = math.log(self.max_cond) - _MARGIN
+
+        def as_point(t: np.ndarray) -> Tensor:
+            return self.stretch.new_tensor(t).unsqueeze(0)
+
+        def loss(t: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                value, gradient = likelihood.value_and_gradient(as_point(t))
+            except NotPSDError:
+                # Far outside the constraint, where the line search has to turn back.
+                return 1e3, np.zeros_like(t)
+            return value.item(), gradient[0].numpy()
+
+        @torch.no_grad()
+        def slack(t: np.ndarray) -> float:
+            likelihood.assign(as_point(t))
+            return limit - condition_number(self.regularized_matrix()).log().item()
+
+        def slack_gradient(t: np.ndarray) -> np.ndarray:
+            def logarithm() -> Tensor:
+                return condition_number(self.regularized_matrix()).log()
+
+            return -likelihood.differentiate(logarithm, as_point(t))[1][0].numpy()
+
+        def feasible(t: np.ndarray) -> bool:
+            return not constrained or slack(t) > -_MARGIN
+
+        guesses = first_guesses(likelihood, warm_start)
+        # With no γ above 1 the constraint holds for any data.
+        guesses += [likelihood.guess(factor / self.stretch) for factor in (1.0, 10.0)]
+        ranked = sorted((guess[0].numpy() for guess in guesses), key=lambda t: loss(t)[0])
+        safe = next(filter(feasible, ranked))
+        constraint = {"type": "ineq", "fun": slack, "jac": slack_gradient}
+        candidates = [safe]
+        for start in [safe] if safe is ranked[0] else [safe, ranked[0]]:
+            result = scipy.optimize.minimize(
+                loss,
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=likelihood.bounds().T.numpy(),
+                constraints=[constraint] if constrained else [],
+                options={
+                    "maxiter": 30 if constrained else 200,
+                    "ftol": 1e-5 if constrained else 1e-9,
+                },
+            )
+            # SLSQP may end just outside; step back towards the feasible start.
+            retreats = (
+                result.x + share * (safe - result.x) for share in (0, 1e-3, 1e-2, 0.1, 0.5, 1)
+            )
+            candidates.append(next(filter(feasible, retreats)))
+        best = min(candidates, key=lambda t: loss(t)[0])
+        active = slack(best) < 0.01
+        likelihood.finish(as_point(best))
+        return active
+
+
+def required_distance(n: int, d: int) -> float:
+    """The paper's v_min,set."""
+    spread = math.log((n - 1) * (1 + 2 * math.sqrt(d)) / 2)
+    return min(2 * math.sqrt(d), (2 + math.sqrt(4 + 2 * math.e**2 * spread)) / math.e)
+
+
+def rescaling_nugget(n: int, d: int, max_cond: float) -> float:
+    ratio = required_distance(n, d) / (2 * math.sqrt(d))
+    return (1 + (n - 1) * math.exp(ratio - 1) / ratio) / (max_cond - 1)
+
+
+class RescalingGP(BaselineGP):
+    """The baseline on inputs stretched until the closest two are v_min,set apart.
+
+    While the constraint is active, the inputs are stretched again so that all γ are equal.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        max_cond: float = 1e10,
+        covar_module: Kernel | None = None,
+    ) -> None:
+        super().__init__(train_X, train_Y, max_cond, covar_module)
+        if len(train_X) < 2 or not torch.pdist(train_X).all():
+            raise ValueError("train_X must have two or more points for rescaling, all distinct.")
+        self.plain_nugget = rescaling_nugget(*train_X.shape, max_cond)
+        self._stretch_along(self.stretch)
+
+    def _stretch_along(self, proportions: Tensor) -> None:
+        X = self._data.X
+        closest = torch.pdist((X - X[0]) * proportions).min()
+        self.stretch = proportions * required_distance(*X.shape) / closest
+
+    def fit(self, warm_start: dict[str, list[float]] | None = None) -> None:
+        active = self.search(warm_start or {})
+        for _ in range(_RESCALINGS):
+            if not active:
+                break
+            self._stretch_along(1 / self.hyperparameters().lengthscale)
+            active = self.search(warm_start_of(self))
