@@ -30,7 +30,7 @@ class Frame:
 def quasi_newton_frame(steps: np.ndarray, changes: np.ndarray) -> Frame | None:
     """The frame of BFGS on these steps and changes of gradient (``k x d``, oldest first).
 
-    B is rebuilt each time from a scalar that suits the latest steps, so that directions never
+    B is rebuilt each time from a scalar that suits the latest step, so that directions never
     explored do not keep the curvature of a region left long ago. ``None`` if no pair is convex.
     """
     products = np.einsum("kd,kd->k", steps, changes)
@@ -38,9 +38,9 @@ def quasi_newton_frame(steps: np.ndarray, changes: np.ndarray) -> Frame | None:
     if not len(usable):
         return None
     steps, changes, products = (array[usable[-_MEMORY:]] for array in (steps, changes, products))
-    ratios = np.linalg.norm(changes[-3:], axis=1) / np.linalg.norm(steps[-3:], axis=1)
+    latest = np.linalg.norm(changes[-1]) / np.linalg.norm(steps[-1])
     # Updating a root of B keeps it positive semidefinite whatever the rounding.
-    root = np.eye(steps.shape[1], order="F") * np.exp(np.log(ratios).mean() / 2)
+    root = np.eye(steps.shape[1], order="F") * np.sqrt(latest)
     for step, change, product in zip(steps, changes, products, strict=True):
         image = step @ root
         image *= np.sqrt(product) / np.linalg.norm(image)

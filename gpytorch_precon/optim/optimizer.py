@@ -51,7 +51,7 @@ class Optimizer:
         problem_id: str = "",
         initial_radius: float | None = None,
         omega: float = 0.0,
-        max_cond: float = 1e13,
+        max_cond: float = 1e14,
     ) -> None:
         problem = Problem(x0, bounds, constraints)
         _check_number("tol", tol, "at least 0", lambda value: value >= 0)

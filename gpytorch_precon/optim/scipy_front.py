@@ -34,7 +34,7 @@ def minimize(
     problem_id: str = "",
     initial_radius: float | None = None,
     omega: float = 0.0,
-    max_cond: float = 1e13,
+    max_cond: float = 1e14,
     **options: Any,
 ) -> OptimizeResult:
     """Find a local minimum of an expensive function in few evaluations.

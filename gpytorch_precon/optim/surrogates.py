@@ -31,6 +31,16 @@ class LocalData:
     centre: int
     pairs: np.ndarray
 
+    def sharpened_values(self) -> np.ndarray:
+        """The values, moved within their errors towards the trapezoid rule on the gradients.
+
+        Near a minimum the values differ by rounding alone, while the gradients still resolve.
+        """
+        slopes = (self.gradients + self.gradients[:, self.centre, None]) / 2
+        return np.clip(
+            (slopes * self.steps).sum(-1), self.values - self.errors, self.values + self.errors
+        )
+
 
 @dataclass(frozen=True)
 class LocalModel:
@@ -75,37 +85,32 @@ class QuasiNewtonSurrogate:
         convex = quasi_newton_frame(*_secants(data))
         frame, d = convex or fallback, data.steps.shape[1]
         whitened = data.steps @ frame.to_w.T
-        size = min(8, d + 5)
+        size = min(8, d + 4)
         window = select_window(
             torch.from_numpy(whitened * frame.stretch), data.centre, size
         ).numpy()
         w, slopes = whitened[window], data.gradients[:, window] @ frame.to_x
         curvature = np.zeros((len(slopes), 1, d))
         curvature[0] = convex is not None
-        values = data.values[:, window] - ((slopes[:, :1] + curvature * w / 2) * w).sum(-1)
+        values = data.sharpened_values()[:, window] - ((slopes[:, :1] + curvature * w / 2) * w).sum(
+            -1
+        )
         Y = _targets(values, (slopes - slopes[:, :1] - curvature * w) / frame.stretch)
-        noise = _targets(data.errors[:, window] ** 2, np.zeros_like(slopes))
         return LocalModel(
             frame,
-            self._fit(torch.from_numpy(w * frame.stretch), Y, noise),
+            self._fit(torch.from_numpy(w * frame.stretch), Y),
             torch.from_numpy(slopes[:, 0] / frame.stretch).squeeze(0),
             torch.from_numpy(curvature[:, 0] / frame.stretch**2).squeeze(0),
         )
 
-    def _fit(self, X: Tensor, Y: Tensor, noise: Tensor) -> GradientEnhancedGP:
+    def _fit(self, X: Tensor, Y: Tensor) -> GradientEnhancedGP:
         kernel = PreconditionedRQKernelGrad(
             lengthscale_constraint=log_positive(), batch_shape=Y.shape[:-2]
         ).double()
         kernel.alpha = self._ALPHA
         kernel.raw_alpha.requires_grad_(False)
         radius = X.norm(dim=-1).max()
-        # Errors below the nugget change nothing, and without them the scale has a closed form.
-        matter = (
-            noise > (radius * Y[..., 1:].abs().amax((-2, -1), keepdim=True)) ** 2 / self.max_cond
-        )
-        model = GradientEnhancedGP(
-            X, Y, noise * matter, covar_module=kernel, max_cond=self.max_cond
-        )
+        model = GradientEnhancedGP(X, Y, 0.0, covar_module=kernel, max_cond=self.max_cond)
         likelihood = ProfileLikelihood(model)
         everywhere = radius.expand(*Y.shape[:-2], X.shape[-1])
         guesses = [likelihood.guess(factor * everywhere) for factor in self._LENGTHSCALES]
@@ -149,7 +154,8 @@ class PlainSurrogate:
     ) -> LocalModel:
         steps = torch.from_numpy(data.steps)
         window = select_window(steps, data.centre, self.window_size(steps.shape[1])).numpy()
-        Y = _targets(data.values[:, window], data.gradients[:, window])
+        values = data.values if self.noisy else data.sharpened_values()
+        Y = _targets(values[:, window], data.gradients[:, window])
         model, warm_start = self.fit(steps[window], Y, warm_start)
         return LocalModel(fallback, model, window=window, warm_start=warm_start)
 

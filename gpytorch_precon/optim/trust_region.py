@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 # Chosen on the tuning half of the benchmark problems.
-_GROWTH = 3.0
+_GROWTH, _GROWTH_WHERE_LINEAR = 2.0, 4.0
 _MEMORY = 0.5
 _SHRINKAGE = (0.1, 0.5)
 
@@ -22,11 +22,12 @@ class TrustRegion:
     def updated(self, step_length: float, improved: bool, overshoot: float = 0.0) -> "TrustRegion":
         """The region for the next step.
 
-        ``overshoot`` is the rise of a failed step over the fall that its initial slope promised.
-        A large one shrinks the region faster.
+        ``overshoot`` is the step's change of value over the fall that its initial slope promised.
+        Near -1 it grows the region faster, and far above 1 it shrinks it faster.
         """
         if improved:
-            return TrustRegion(max(_GROWTH * step_length, _MEMORY * self.radius))
+            growth = _GROWTH_WHERE_LINEAR if overshoot < -0.9 else _GROWTH
+            return TrustRegion(max(growth * step_length, _MEMORY * self.radius))
         # Twice the distance to the minimum of the parabola with that slope and rise.
         fraction = 1 / (1 + max(overshoot, 0.0))
         return TrustRegion(step_length * min(max(fraction, _SHRINKAGE[0]), _SHRINKAGE[1]))
