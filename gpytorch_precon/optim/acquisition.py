@@ -87,7 +87,8 @@ class TrustRegionAcquisition(AcquisitionFunction):
         slope = self._change.gradient * self.radius
         self._unit = torch.where(slope.norm() > 0, slope.norm(), 1)
         # Begin at the quadratic's minimum, or halfway down the slope.
-        start = -slope / (2 * self._unit if curvature is None else curvature * self.radius**2)
+        stiffness = 2 * self._unit if curvature is None else curvature * self.radius**2
+        start = -slope / stiffness.maximum(self._unit)
         length = start.norm()
         self._start = start * torch.where(length > 0, length.clamp(max=0.99).asin() / length, 1)
 

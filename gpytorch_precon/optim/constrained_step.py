@@ -42,7 +42,7 @@ def quadratic_step(
         if projected is None:
             break
         w, sides = projected
-        if np.linalg.norm(w) <= radius:
+        if np.linalg.norm(w) <= radius or np.array_equal(w, normal):
             return QuadraticStep(w, sides, relaxed)
         room = np.sqrt(max(radius**2 - normal @ normal, 0))
         pull *= min(0.8, 0.99 * room / np.linalg.norm(w - normal))
@@ -93,7 +93,7 @@ def surrogate_step(
     norms[norms == 0] = 1
     # Holding the rows that are plainly active removes the objective's large slope across
     # them, in whose rounding the last small gains would be lost.
-    targets = np.where(start.sides < 0, region.upper, region.lower)
+    targets = np.select([start.sides < 0, start.sides > 0], [region.upper, region.lower])
     held = (region.lower == region.upper) | (
         (start.sides * multipliers > 0) & (start.sides * targets > -0.5 * length * norms)
     )

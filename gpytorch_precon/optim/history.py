@@ -54,6 +54,8 @@ class State:
     penalty: float = 0.0
     value_error: float = 0.0
     last_progress: int = 0
+    # The index of the evaluation that tested the silent variables, if there was one.
+    probe: int | None = None
     # Under noise: whether the model has yet to judge the latest point, and its view of the best.
     unsettled: bool = False
     estimated_optimality: float | None = None

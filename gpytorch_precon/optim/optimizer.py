@@ -187,6 +187,10 @@ class Optimizer:
         if not problem.free.any():
             self._reason = self._rule.when_stuck(run, self._noisy)
             return
+        if (probe := self._rule.probe(run)) is not None:
+            pending = problem.moved(run.best.x, probe).tolist()
+            run.state = replace(run.state, pending=pending, used=1.0, probe=len(run.history))
+            return
         if run.state.reach is None:
             run.state.reach = (
                 self._rule.initial_radius * np.eye(1, problem.free.sum())[0]

@@ -94,10 +94,10 @@ class Problem:
         return bool(inside and (self.linear.violation(x) <= slack).all())
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """x after a step of the free variables, exactly on each bound that it all but reaches."""
+        """x after a step of the free variables, exactly on each bound that it reaches."""
         target = x.copy()
         target[self.free] += step
-        margin = 1e-9 * np.minimum(abs(step).max(initial=0), self.upper - self.lower)
+        margin = 4 * EPS * np.maximum(abs(x), abs(target))
         target = np.where(target <= self.lower + margin, self.lower, target)
         return np.where(target >= self.upper - margin, self.upper, target)
 

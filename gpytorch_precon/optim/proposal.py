@@ -8,9 +8,10 @@ import torch
 from .acquisition import MeanChange, TrustRegionAcquisition
 from .constrained_step import quadratic_step, surrogate_step
 from .curvature import Frame
-from .history import Evaluation
+from .history import EPS, Evaluation
 from .optimality import linearized
 from .polyhedron import Polyhedron
+from .problem import Problem
 from .run import Run
 from .surrogates import LocalData, LocalModel, Surrogate
 
@@ -83,14 +84,27 @@ def propose(
             if local.model is not None:
                 change = MeanChange(local.model, origin, local.gradient, local.curvature)
                 w = surrogate_step(change, frame.stretch, start, multipliers, radius)
+        step = _onto_bounds(run.problem, centre.x, frame, w, gradient)
         used = float(np.linalg.norm(w)) / radius
-        return Proposal(frame.to_x @ w, used, max(penalty, run.exact_penalty(multipliers)))
+        return Proposal(step, used, max(penalty, run.exact_penalty(multipliers)))
 
     radius = float(np.linalg.norm(frame.to_w @ reach))
     proposal = within(radius)
     # A failure stiffens the metric along its step, which would widen the region elsewhere.
     overrun = float(np.linalg.norm(proposal.step) / (_LONGEST_STEP * np.linalg.norm(reach)))
     return within(radius * proposal.used / overrun) if overrun > 1 else proposal
+
+
+def _onto_bounds(
+    problem: Problem, x: np.ndarray, frame: Frame, w: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """The step for w, ending on each bound that only the rounding of the frame keeps it from."""
+    step = frame.to_x @ w
+    rounding = 1e-9 * np.linalg.norm(w) + 100 * EPS * np.linalg.norm(gradient)
+    margin = np.linalg.norm(frame.to_x, axis=1) * rounding
+    below, above = ((limit - x)[problem.free] for limit in (problem.lower, problem.upper))
+    nearer = np.where(step - below < above - step, below, above)
+    return np.where(abs(step - nearer) <= margin, nearer, step)
 
 
 def _paying_penalty(
@@ -127,5 +141,5 @@ def _within_domain(region: Polyhedron, run: Run) -> Polyhedron:
     return Polyhedron(
         np.vstack([region.rows, normal]),
         np.r_[region.lower, -np.inf],
-        np.r_[region.upper, -1 - offset],
+        np.r_[region.upper, -offset],
     )

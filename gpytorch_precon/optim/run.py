@@ -40,6 +40,11 @@ class Run:
         """The evaluations that a model can learn from."""
         return [i for i, each in enumerate(self.history) if each.finite and not each.wild]
 
+    def silent_variables(self) -> np.ndarray:
+        """The free variables whose derivative has always been exactly zero."""
+        gradients = [self.history[i].gradients[0] for i in self.usable()]
+        return self.problem.free & ~np.any(gradients, axis=0)
+
     def violation_weights(self) -> np.ndarray:
         """One over each nonlinear constraint's recent slope, which makes its violation a length."""
         recent = [self.history[i].gradients[1:] for i in self.usable()[-10:]]

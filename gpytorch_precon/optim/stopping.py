@@ -64,6 +64,23 @@ def gradient_error(history: list[Evaluation]) -> float:
     return max(errors)
 
 
+def _probed_slope(run: Run) -> float:
+    """The slope that the probe met along variables whose derivative is still zero."""
+    if run.state.probe is None or run.state.probe >= len(run.history):
+        return 0.0
+    probe = run.history[run.state.probe]
+    origin = run.history[probe.origin or 0]
+    moved = probe.x != origin.x
+    if not probe.finite or not moved.any() or probe.gradients[0, moved].any():
+        return 0.0
+    change = (
+        abs(probe.values[0] - origin.values[0])
+        - 100 * probe.rounding[0]
+        - 4 * run.state.value_error
+    )
+    return float(change / np.linalg.norm(probe.x - origin.x))
+
+
 @dataclass(frozen=True)
 class StoppingRule:
     tol: float | None
@@ -85,13 +102,34 @@ class StoppingRule:
             return Reason.UNBOUNDED
         trusted = not noisy or run.state.estimated_optimality is not None
         if trusted and run.residual <= self.tolerance(run) and not self._is_still_falling(run):
+            if self.probe(run) is not None:
+                return Reason.RUNNING
             # An error that small is the usual price of a solver's tolerance or of differences.
             allowed = max(self.tolerance(run), 1e-6 * run.optimality[run.first].residual)
-            wrong = not noisy and gradient_error(history) > allowed
+            wrong = not noisy and max(gradient_error(history), _probed_slope(run)) > allowed
             return Reason.WRONG_GRADIENT if wrong else Reason.CONVERGED
         if len(history) - run.state.last_progress > 20 + run.problem.free.sum() // 2:
             return self.when_stuck(run, noisy)
         return Reason.MAXFEV if len(history) >= self.maxfev else Reason.RUNNING
+
+    def probe(self, run: Run) -> np.ndarray | None:
+        """At convergence, a step that moves only the variables whose derivative was always zero.
+
+        No ordinary step moves them, so nothing else would reveal a derivative that is missing.
+        """
+        problem, x = run.problem, run.best.x
+        if (
+            run.residual > self.tolerance(run)
+            or run.state.probe is not None
+            or not 1 < len(run.history) < self.maxfev
+            or problem.nonlinear
+            or len(problem.linear.rows)
+            or not (silent := run.silent_variables()).any()
+        ):
+            return None
+        inwards = np.where(problem.upper - x >= x - problem.lower, 1, -1)
+        uneven = np.sqrt(np.arange(1, len(x) + 1)) / len(x)
+        return (1e-2 * self.initial_radius * silent * inwards * uneven)[problem.free]
 
     def when_stuck(self, run: Run, noisy: bool) -> Reason:
         latest = run.history[-10:]
