@@ -5,7 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from problems import Problem, chained_rosenbrock, count, log_sum_exp, problem, quadratic, squares
+from problems import (
+    Problem,
+    chained_rosenbrock,
+    count,
+    in_units,
+    log_sum_exp,
+    problem,
+    quadratic,
+    squares,
+)
 from scipy.optimize import Bounds, lsq_linear
 
 
@@ -126,7 +135,7 @@ CONSTRAINED = [
         inequalities=lambda x: [6 - x @ x],
     ),
     Constrained(
-        problem("Log-sum-exp on a simplex", lambda x, f=log_sum_exp(12): f(5 * x), count(12) / 78),
+        problem("Log-sum-exp on a simplex", in_units(log_sum_exp(12), 0.2), count(12) / 78),
         lambda x: [x.sum() - 1],
         lower=0,
     ),

@@ -152,7 +152,11 @@ def log_sum_exp(d: int) -> Objective:
     return lambda x: (slopes @ x + offsets).logsumexp(0)
 
 
-def in_units(objective: Objective, units: Tensor) -> Objective:
+def shifted(objective: Objective, offset: float) -> Objective:
+    return lambda x: objective(x) + offset
+
+
+def in_units(objective: Objective, units: Tensor | float) -> Objective:
     return lambda x: objective(x / units)
 
 
@@ -214,7 +218,7 @@ TUNING = [
     problem("Badly scaled log-sum-exp", in_units(log_sum_exp(8), UNITS), UNITS),
     problem("Penalty I (MGH)", penalty, count(10)),
     problem("Peak fit", peak_fit, [2, 2, 2, 2, 5.5, 8, 1, 1, 1]),
-    problem("Offset 1e8, log-sum-exp", lambda x, f=log_sum_exp(15): f(x) + 1e8, np.ones(15)),
+    problem("Offset 1e8, log-sum-exp", shifted(log_sum_exp(15), 1e8), np.ones(15)),
     problem("Quadratic, condition 1e4", quadratic(30, 1e4), np.zeros(30)),
     problem("Trigonometric (MGH)", trigonometric, np.full(30, 1 / 30)),
     problem("Lennard-Jones, 13 atoms", lennard_jones, lattice(13, 1.1)),
@@ -231,7 +235,7 @@ CONFIRMATION = [
     problem("Watson (MGH)", watson, np.zeros(6)),
     problem("Badly scaled Rosenbrock", in_units(chained_rosenbrock, UNITS), -0.5 * UNITS),
     problem("Variably dimensioned (MGH)", variably_dimensioned, 1 - count(10) / 10),
-    problem("Offset 1e6, Broyden", lambda x: broyden_tridiagonal(x) + 1e6, -np.ones(10)),
+    problem("Offset 1e6, Broyden", shifted(broyden_tridiagonal, 1e6), -np.ones(10)),
     problem("Boundary value (MGH)", boundary_value, GRID * (GRID - 1)),
     problem("Extended Powell (MGH)", powell_singular, [3, -1, 0, 1] * 5),
     problem("Chained Rosenbrock", chained_rosenbrock, [-1.2, 1] * 10),

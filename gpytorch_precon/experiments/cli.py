@@ -78,9 +78,8 @@ def _rosenbrock(arguments: argparse.Namespace) -> int:
     print(f"Evaluations:              {result.nfev}")
     print(f"Gradient norm:            {result.optimality:.2e}")
     print(f"Value:                    {result.fun:.3g}" + (f", {which}" if result.success else ""))
-    print(
-        f"Largest condition number: {max(record['conditions'], default=1):.2e} (bound {arguments.max_cond:.0e})"
-    )
+    condition = max(record["conditions"], default=1)
+    print(f"Largest condition number: {condition:.2e} (bound {arguments.max_cond:.0e})")
     print(f"Why it stopped:           {result.message}")
     print(f"Plot:                     {arguments.plot}")
     return 0 if result.success else 1

@@ -29,9 +29,8 @@ def draw_one_dimension(data: dict[str, Any]) -> Figure:
         axes.plot(data["train_x"], data["train_y"], "rs", label="evaluations")
         axes.set(title=name, xlabel="$x$", ylabel="$f$", ylim=(-3, 3))
         axes.legend(loc="upper center", ncols=4, fontsize=8)
-    figure.suptitle(
-        rf"$\beta$ = {data['beta']:.3f}, $\sigma_K^2$ = {data['variance']:.3f}, $\gamma$ = {data['gamma']:.3f}"
-    )
+    symbols = {"beta": r"\beta", "variance": r"\sigma_K^2", "gamma": r"\gamma"}
+    figure.suptitle(", ".join(f"${symbol}$ = {data[key]:.3f}" for key, symbol in symbols.items()))
     return figure
 
 

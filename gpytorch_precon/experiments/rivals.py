@@ -49,8 +49,9 @@ class BaselineGP(GradientEnhancedGP):
         super().__init__(train_X, train_Y, 0.0, covar_module=covar_module)
         self._set_data(Observations(train_X, train_Y, None))
         self.max_cond = max_cond
-        self.plain_nugget = gershgorin_nugget(*train_X.shape[-2:], max_cond)
-        self.stretch = train_X.new_ones(train_X.shape[-1])
+        n, d = train_X.shape
+        self.plain_nugget = gershgorin_nugget(n, d, max_cond)
+        self.stretch = train_X.new_ones(d)
 
     @property
     def nugget(self) -> float:
@@ -167,7 +168,7 @@ class RescalingGP(BaselineGP):
         super().__init__(train_X, train_Y, max_cond, covar_module)
         if len(train_X) < 2 or not torch.pdist(train_X).all():
             raise ValueError("train_X must have two or more points for rescaling, all distinct.")
-        self.plain_nugget = rescaling_nugget(*train_X.shape, max_cond)
+        self.plain_nugget = rescaling_nugget(len(train_X), train_X.shape[1], max_cond)
         self._stretch_along(self.stretch)
 
     def _stretch_along(self, proportions: Tensor) -> None:

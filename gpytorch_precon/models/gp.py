@@ -82,6 +82,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
     _num_outputs = 1
     # BoTorch's cached update of the root falls back on absolute jitter.
     _supports_cache_root = False
+    _cache: tuple[Tensor, Predictor] | None
 
     def __init__(
         self,
@@ -126,8 +127,8 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
     @property
     def nugget(self) -> float:
         """η, for the present data and dtype."""
-        X = self._data.X
-        return nugget_for(self.covar_module, *X.shape[-2:], X.dtype, self._max_cond, self._nugget)
+        n, d = self._data.X.shape[-2:]
+        return nugget_for(self.covar_module, n, d, self._data.X.dtype, self._max_cond, self._nugget)
 
     @torch.no_grad()
     def hyperparameters(self) -> Hyperparameters:
@@ -295,7 +296,8 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         stored = int(state_dict.get("state_format", STATE_FORMAT))
         if stored != STATE_FORMAT:
             raise ValueError(
-                f"state_dict must have format {STATE_FORMAT}; got {stored}. Upgrade gpytorch_precon."
+                f"state_dict must have format {STATE_FORMAT}; got {stored}. "
+                "Upgrade gpytorch_precon."
             )
         result = torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
         self._plain_units = bool((self.input_unit == 1).all())
@@ -366,7 +368,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
     def _clear_cache(self) -> None:
-        self._cache: tuple[Tensor, Predictor] | None = None
+        self._cache = None
 
     def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         self._set_data(self._data.map(function))

@@ -40,8 +40,8 @@ class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
         """The noise variances for these prior variances, both ``... x (d+1)``."""
         if not self.is_learned:
             return None
-        gradient = self.raw_gradient_noise
-        gradient = gradient.expand(*gradient.shape[:-1], variances.shape[-1] - 1)
+        raw = self.raw_gradient_noise
+        gradient = raw.expand(*raw.shape[:-1], variances.shape[-1] - 1)
         return variances * torch.cat([self.raw_value_noise, gradient], -1).exp()
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> Any:

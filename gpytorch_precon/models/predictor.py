@@ -33,7 +33,7 @@ class Predictor:
         self._weights: Tensor | None = None
 
     def extend(self, parent: "Predictor", added: Observations) -> None:
-        """Build on the factor of ``parent``, whose data ours follows with ``added``, if that pays."""
+        """Where it pays, build on the factor of ``parent``, whose data lacks only ``added``."""
         # Fantasies share one base factor, even if their nugget means making it anew.
         is_fantasy = self.data.requires_grad or self.data.batch_shape != parent.data.batch_shape
         if is_fantasy or (self.nugget == parent.nugget and parent._chain < _LONGEST_CHAIN):

@@ -1,4 +1,4 @@
-"""Typical sizes in the data, which make a fit independent of its units; and BoTorch's transforms."""
+"""Units: the data's typical sizes, and those that BoTorch's transforms would set."""
 
 from dataclasses import dataclass
 

@@ -2,6 +2,7 @@
 
 import math
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str
         ) from None
 
 
-def as_variances(noise: Tensor | float, Y: Tensor, name: str) -> Tensor:
+def as_variances(noise: Any, Y: Tensor, name: str) -> Tensor:
     """Known variances for each entry of ``Y``, zero where no batch member observes it."""
     if isinstance(noise, Real):
         noise = Y.new_tensor(noise)

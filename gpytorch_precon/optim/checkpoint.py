@@ -4,7 +4,9 @@ import hashlib
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,11 +79,18 @@ def load(path: Path, problem: dict[str, Any]) -> Checkpoint:
             f"{' and '.join(differing)}. The file was left as it is. Pass another path."
         )
     history = [
-        Evaluation(**{k: np.array(v, float) if isinstance(v, list) else v for k, v in each.items()})
+        Evaluation(**_converted(each, list, partial(np.array, dtype=float)))
         for each in run["evaluations"]
     ]
-    state = {key: float(v) if isinstance(v, str) else v for key, v in run["state"].items()}
-    return Checkpoint(history, State(**state), run["constraint_sizes"])
+    return Checkpoint(
+        history, State(**_converted(run["state"], str, float)), run["constraint_sizes"]
+    )
+
+
+def _converted(fields: dict[str, Any], kind: type, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    return {
+        key: convert(value) if isinstance(value, kind) else value for key, value in fields.items()
+    }
 
 
 def _digest(run: Any) -> str:

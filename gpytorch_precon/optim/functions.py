@@ -99,7 +99,7 @@ def _by_differences(
     values = at(0.0, 0)
     jacobian = np.zeros((len(values), len(x)))
     sizes = np.maximum(abs(x), np.linalg.norm(problem.start, np.inf) or 1.0)
-    for i in np.flatnonzero(problem.free):
+    for i in np.flatnonzero(problem.free).tolist():
         below, above = x[i] - problem.lower[i], problem.upper[i] - x[i]
         h = min(EPS ** (1 / 3) * sizes[i], (below + above) / 4)
         if min(below, above) >= h:
@@ -119,7 +119,8 @@ def read_evaluation(
             f"constraints must have {len(problem.nonlinear)} (values, Jacobian) pairs; "
             f"got {len(results) - 1}."
         )
-    sizes = problem.sizes or [c.lower.size if c.lower.size > 1 else None for c in problem.nonlinear]
+    declared = [c.lower.size if c.lower.size > 1 else None for c in problem.nonlinear]
+    sizes: Sequence[int | None] = problem.sizes or declared
     names = [("The value", "The gradient")] + [
         ("A constraint's value", "A constraint's Jacobian")
     ] * len(sizes)

@@ -1,0 +1,73 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from botorch.models import ModelListGP
+from botorch.models.transforms import Normalize
+from gpytorch.kernels import ScaleKernel
+from helpers import rebuilt, shaken
+from oracles import KERNELS, assert_close, rand, wave_data
+
+from gpytorch_precon import GradientEnhancedGP
+
+RBF, MATERN, RQ = KERNELS
+BUILDERS = {
+    "default": GradientEnhancedGP,
+    "exact": lambda X, Y: GradientEnhancedGP(X, Y, 0.0, covar_module=MATERN()),
+    "composite": lambda X, Y: GradientEnhancedGP(
+        X,
+        Y,
+        covar_module=RQ() * RBF(active_dims=[0]) + ScaleKernel(MATERN()),
+        input_transform=Normalize(2),
+    ),
+}
+
+
+def predictions(model, X):
+    posterior = model.posterior(X, observation_noise=True)
+    return torch.cat([posterior.mean, posterior.variance, model.gradient_posterior(X).mean], -1)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_state_dict_pickle_and_deepcopy_predict_identically(name):
+    data, X = wave_data(6, 2), rand(4, 2)
+    model, loaded, file = shaken(BUILDERS[name](*data)), BUILDERS[name](*data), io.BytesIO()
+    expected = predictions(model, X)
+    assert not torch.equal(predictions(loaded, X), expected)
+    torch.save(model.state_dict(), file)
+    file.seek(0)
+    loaded.load_state_dict(torch.load(file, weights_only=True))
+    for twin in (loaded, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(predictions(twin, X), expected)
+
+
+def test_a_state_warm_starts_a_model_on_more_data_and_inside_a_list():
+    X, Y = wave_data(8, 3)
+    model = shaken(GradientEnhancedGP(X[:2], Y[:2]))
+    listed = ModelListGP(GradientEnhancedGP(X, 5 * Y))
+    listed.load_state_dict(ModelListGP(model).state_dict())
+    for other in (rebuilt(model, X, 5 * Y), listed.models[0]):
+        for name, value in vars(model.hyperparameters()).items():
+            assert torch.equal(getattr(other.hyperparameters(), name), value)
+
+
+def test_a_posterior_can_be_pickled():
+    posterior = GradientEnhancedGP(*wave_data(4, 2)).posterior(rand(3, 2))
+    assert_close(pickle.loads(pickle.dumps(posterior)).variance, posterior.variance)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_format_1_opens_whole(name):
+    stored = torch.load(Path(__file__).parents[1] / "fixtures" / "state_v1.pt", weights_only=True)
+    model = BUILDERS[name](stored["X"], stored["Y"])
+    model.load_state_dict(stored[name]["state"])
+    assert_close(predictions(model, stored["X_test"]), stored[name]["predictions"], 1e-7)
+
+
+def test_a_newer_format_is_refused():
+    model = GradientEnhancedGP(*wave_data(4, 2))
+    with pytest.raises(ValueError, match=r"got 2\. Upgrade"):
+        model.load_state_dict({**model.state_dict(), "state_format": torch.tensor(2)})
