@@ -30,8 +30,8 @@ _LARGEST_NOISE_RATIO = 1e10
 _LENGTHSCALE_GUESSES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 # For (value, gradient): exact data, inexact gradients, and noise in both.
 _NOISE_GUESSES = ((1e-7, 1e-7), (1e-5, 1e-2), (1e-2, 1e-2))
-# Iterations for each start, before only the best goes on.
-_TRIAL_ITERATIONS = 25
+# How far each start goes, before only the best goes on.
+_TRIAL_ITERATIONS, _TRIAL_FTOL = 25, 1e-6
 _RETRY_OPTIONS = {
     "max_attempts",
     "pick_best_of_all_attempts",
@@ -271,7 +271,7 @@ def fit_mll(
     return mll.eval()
 
 
-def fit(model: "GradientEnhancedGP", maxiter: int = 300, ftol: float = 1e-9) -> None:
+def fit(model: "GradientEnhancedGP", maxiter: int = 300, ftol: float = 1e-8) -> None:
     """Fit every batch member as if it were alone. An interrupted fit changes nothing."""
     saved = [parameter.detach().clone() for parameter in model.parameters()]
     try:
@@ -281,7 +281,9 @@ def fit(model: "GradientEnhancedGP", maxiter: int = 300, ftol: float = 1e-9) -> 
             starts = list(_starts(likelihood, initial))
             offset = likelihood.value(starts[0])
             iterations = min(maxiter, _TRIAL_ITERATIONS)
-            trials = [likelihood.descend(start, offset, iterations, ftol) for start in starts]
+            trials = [
+                likelihood.descend(start, offset, iterations, _TRIAL_FTOL) for start in starts
+            ]
             points, losses = (torch.stack(column) for column in zip(*trials, strict=True))
             best = points.take_along_dim(losses.argmin(0)[None, :, None], 0)[0]
             if maxiter > iterations:

@@ -73,12 +73,14 @@ def _value_error(run: Run, new: Evaluation) -> float:
     """The error of the values, as steps too short for any other explanation have shown it."""
     centre = run.best
     blend, _ = run.lagrangian(run.optimality[run.centre].multipliers)
-    defect, bend = new.defect(centre, blend)
-    slope = blend @ centre.gradients @ (new.x - centre.x)
+    defect, error = abs(new.defect(centre, blend)[0]), run.state.value_error
+    steepest = max(np.linalg.norm(blend @ each.gradients) for each in (centre, new))
     size = max(abs(centre.values[0]), run.history[run.first].values[0] - centre.values[0])
-    if abs(bend) + abs(slope) / 2 < abs(defect) < _LARGEST_VALUE_ERROR * size:
-        return float(max(abs(defect), run.state.value_error / 2))
-    return run.state.value_error
+    if steepest * np.linalg.norm(new.x - centre.x) < defect < _LARGEST_VALUE_ERROR * size:
+        return float(max(defect, error / 2))
+    # A change of value that the gradients predict far better than that speaks against it.
+    change = abs(blend @ (new.values - centre.values))
+    return error / 4 if defect < 1e-2 * min(error, change) else error
 
 
 def _judge(run: Run, new: Evaluation, at_new: Optimality, penalty: float, error: float) -> _Verdict:

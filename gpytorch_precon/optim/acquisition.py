@@ -14,6 +14,7 @@ from torch import Tensor
 from ..models.gp import GradientEnhancedGP
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_FRACTIONS = 0.5 ** np.arange(16)
 
 
 class MeanChange:
@@ -86,11 +87,9 @@ class TrustRegionAcquisition(AcquisitionFunction):
         self._change = MeanChange(model, centre, gradient, curvature)
         slope = self._change.gradient * self.radius
         self._unit = torch.where(slope.norm() > 0, slope.norm(), 1)
-        # Begin at the quadratic's minimum, or halfway down the slope.
-        stiffness = 2 * self._unit if curvature is None else curvature * self.radius**2
-        start = -slope / stiffness.maximum(self._unit)
-        length = start.norm()
-        self._start = start * torch.where(length > 0, length.clamp(max=0.99).asin() / length, 1)
+        # The quadratic's minimum, or the region's edge straight downhill.
+        stiffness = self._unit if curvature is None else curvature * self.radius**2
+        self._downhill = -slope / stiffness.maximum(self._unit)
 
     def to_step(self, V: Tensor) -> Tensor:
         """The step from the centre, radius·v sin|v|/|v|, for points ``... x d`` of the box."""
@@ -109,6 +108,12 @@ class TrustRegionAcquisition(AcquisitionFunction):
 
     def best_step(self) -> Tensor:
         """The step, ``d``, that ``optimize_acqf`` finds from the centre downhill. No randomness."""
+        # The best point of that ray beats the centre, which some corners of the box map back to.
+        trials = self._downhill * self._downhill.new_tensor(_FRACTIONS).view(-1, 1, 1)
+        lengths = trials.norm(dim=-1, keepdim=True)
+        trials = trials * torch.where(lengths > 0, lengths.clamp(max=0.99).asin() / lengths, 1)
+        with torch.no_grad():
+            start = trials[self(trials).argmax(0, keepdim=True)]
         # A line search that ends in rounding has still done its work, though BoTorch warns.
         with warnings.catch_warnings(record=True), torch.enable_grad():
             warnings.simplefilter("ignore", OptimizationWarning)
@@ -117,7 +122,7 @@ class TrustRegionAcquisition(AcquisitionFunction):
                 self.bounds,
                 q=1,
                 num_restarts=1,
-                batch_initial_conditions=self._start.view(1, 1, -1),
+                batch_initial_conditions=start,
                 options={"factr": 0, "pgtol": 1e-5, "maxiter": 100, "maxls": 10},
                 retry_on_optimization_warning=False,
             )

@@ -74,9 +74,10 @@ def load(path: Path, problem: dict[str, Any]) -> Checkpoint:
         )
     run = document["run"]
     if differing := [key for key, own in plain(problem).items() if run["problem"][key] != own]:
+        names = " and ".join(differing).replace("problem_id", "problem_id or args")
         raise ValueError(
             f"checkpoint {path} is from another problem, with a different "
-            f"{' and '.join(differing)}. The file was left as it is. Pass another path."
+            f"{names}. The file was left as it is. Pass another path."
         )
     history = [
         Evaluation(**_converted(each, list, partial(np.array, dtype=float)))

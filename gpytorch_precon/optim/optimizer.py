@@ -77,7 +77,7 @@ class Optimizer:
         self._identity = {
             **problem.identity(),
             "noisy": self._noisy,
-            "problem_id or args": problem_id,
+            "problem_id": problem_id,
         }
         if self._path is not None and self._path.exists():
             stored = checkpoints.load(self._path, self._identity)
@@ -201,12 +201,18 @@ class Optimizer:
         self.model, centre = local.model, run.best
         if self._noisy and local.model is not None:
             centre = smoothed(run, local, [run.centre])[0][0]
-        proposal = propose(run, centre, local, multipliers, self._omega)
-        x = problem.moved(centre.x, proposal.step)
-        if not np.isfinite(x).all() or any(np.array_equal(x, each.x) for each in run.history):
-            self._reason = self._rule.when_stuck(run, self._noisy)
-            return
-        run.state = replace(
+        while True:
+            proposal = propose(run, centre, local, multipliers, self._omega)
+            x = problem.moved(centre.x, proposal.step)
+            if not np.isfinite(x).all() or np.array_equal(x, centre.x):
+                self._reason = self._rule.when_stuck(run, self._noisy)
+                return
+            if not any(np.array_equal(x, each.x) for each in run.history):
+                break
+            # That point is known to be no better, so this counts as a failed step.
+            shrunk = np.multiply(run.state.reach, min(proposal.used, 1.0) / 2)
+            run = replace(run, state=replace(run.state, reach=shrunk.tolist()))
+        self._run.state = replace(
             run.state,
             pending=x.tolist(),
             used=proposal.used,

@@ -47,16 +47,20 @@ def gradient_error(history: list[Evaluation]) -> float:
     """
     errors = [0.0]
     for weights in np.eye(len(history[0].values)):
-        lengths, misses = [], []
-        for each in history[-40:]:
+        lengths, misses, agreements = [], [], 0
+        for each in reversed(history):
             if each.origin is None or not each.finite:
                 continue
             origin = history[each.origin]
             defect, bend = each.defect(origin, weights)
-            length = np.linalg.norm(each.x - origin.x)
-            if length > 0 and abs(defect) > abs(bend) + 100 * weights @ each.rounding:
+            length, rounding = np.linalg.norm(each.x - origin.x), 100 * weights @ each.rounding
+            if length > 0 and abs(defect) > abs(bend) + rounding:
                 lengths.append(length)
                 misses.append(abs(defect))
+            # Long steps early in a run can miss too, so only the last stretch is evidence.
+            agreements += abs(bend) > max(abs(defect), rounding)
+            if agreements > 3:
+                break
         if len(lengths) >= 3 and max(lengths) > 30 * min(lengths):
             order = np.polyfit(np.log(lengths), np.log(misses), 1)[0]
             if 0.6 < order < 1.6:
