@@ -64,7 +64,7 @@ def factorized_condition(model: GradientEnhancedGP) -> float:
     return (roots.max() / roots.min()).item() ** 2
 
 
-def descend(optimizer: Optimizer, report: Callable[[float], None] | None = None) -> dict[str, Any]:
+def descend(optimizer: Optimizer, report: Callable[[float], None]) -> dict[str, Any]:
     """Run the optimizer on the Rosenbrock function, reporting each gradient norm."""
     conditions = []
     while (x := optimizer.ask()) is not None:
@@ -72,8 +72,7 @@ def descend(optimizer: Optimizer, report: Callable[[float], None] | None = None)
             conditions.append(factorized_condition(optimizer.model))
         value, gradient = rosenbrock(x)
         optimizer.tell(x, value, gradient)
-        if report is not None:
-            report(float(np.linalg.norm(gradient)))
+        report(float(np.linalg.norm(gradient)))
     result = optimizer.result()
     return {
         "optimality": result.history.optimality.tolist(),
@@ -98,7 +97,17 @@ class Job:
         optimizer = PaperOptimizer(
             self.method, self.start, tol=TOLERANCE, maxfev=self.maxfev, max_cond=MAX_COND
         )
-        return self, {**asdict(self), **descend(optimizer)}
+        errors = []
+
+        def note_gradient_error(_: float) -> None:
+            """How far the mean's gradient is from the observed one at the best point."""
+            if (model := optimizer.model) is not None:
+                observed = model.train_targets[0, 1:]
+                mean = model.gradient_posterior(model.train_inputs[0][:1]).mean[0]
+                errors.append(((mean - observed).norm() / observed.norm()).item())
+
+        record = descend(optimizer, note_gradient_error)
+        return self, {**asdict(self), **record, "gradient_errors": errors}
 
     def saved(self, folder: Path) -> dict[str, Any] | None:
         """The stored result of exactly this job, if there is one."""
@@ -159,6 +168,9 @@ def summarize(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
             "evaluations_to_1e-10": [evaluations_to(run, 1e-10) for run in runs],
             "evaluations_to_1e-12": [evaluations_to(run, 1e-12) for run in runs],
             "final_value": [run["value"] for run in runs],
+            "median_gradient_error": float(
+                np.median([e for run in runs for e in run["gradient_errors"]])
+            ),
             "largest_condition": max(max(run["conditions"], default=1.0) for run in runs),
         }
         for (d, method), runs in groups.items()

@@ -61,7 +61,7 @@ class Paper:
     @cached_property
     def _records(self) -> list[dict[str, Any]]:
         jobs = [
-            Job(method, index, start.tolist(), 50 if self.quick else 250)
+            Job(method, index, start.tolist(), 50 if self.quick else 300)
             for d in self.dims or ([2] if self.quick else [2, 5, 10, 15])
             for method in METHODS
             for index, start in enumerate(latin_starts(d)[: 1 if self.quick else None])

@@ -1,7 +1,9 @@
 """The paper's two rival methods, as BoTorch models of exact data with a plain nugget."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,12 @@ from ..optim.surrogates import first_guesses, warm_start_of
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
 _MARGIN = 1e-4
 _RESCALINGS = 6
+_RETREATS = (0, 1e-3, 1e-2, 0.1, 0.5, 1)
+
+
+def _remembered(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+    by_bytes = cache(lambda key: function(np.frombuffer(key)))
+    return lambda t: by_bytes(t.tobytes())
 
 
 def condition_number(matrix: Tensor) -> Tensor:
@@ -88,6 +96,7 @@ class BaselineGP(GradientEnhancedGP):
         def as_point(t: np.ndarray) -> Tensor:
             return self.stretch.new_tensor(t).unsqueeze(0)
 
+        @_remembered
         def loss(t: np.ndarray) -> tuple[float, np.ndarray]:
             try:
                 value, gradient = likelihood.value_and_gradient(as_point(t))
@@ -96,6 +105,7 @@ class BaselineGP(GradientEnhancedGP):
                 return 1e3, np.zeros_like(t)
             return value.item(), gradient[0].numpy()
 
+        @_remembered
         @torch.no_grad()
         def slack(t: np.ndarray) -> float:
             likelihood.assign(as_point(t))
@@ -110,32 +120,26 @@ class BaselineGP(GradientEnhancedGP):
         def feasible(t: np.ndarray) -> bool:
             return not constrained or slack(t) > -_MARGIN
 
-        guesses = first_guesses(likelihood, warm_start)
+        def first_feasible(near: np.ndarray, far: np.ndarray) -> np.ndarray:
+            return next(filter(feasible, (near + share * (far - near) for share in _RETREATS)))
+
         # With no γ above 1 the constraint holds for any data.
-        guesses += [likelihood.guess(factor / self.stretch) for factor in (1.0, 10.0)]
+        guesses = [*first_guesses(likelihood, warm_start), likelihood.guess(1 / self.stretch)]
         ranked = sorted((guess[0].numpy() for guess in guesses), key=lambda t: loss(t)[0])
-        safe = next(filter(feasible, ranked))
+        lengthened = first_feasible(ranked[0], np.maximum(ranked[0], guesses[-1][0].numpy()))
+        start = min(lengthened, next(filter(feasible, ranked)), key=lambda t: loss(t)[0])
         constraint = {"type": "ineq", "fun": slack, "jac": slack_gradient}
-        candidates = [safe]
-        for start in [safe] if safe is ranked[0] else [safe, ranked[0]]:
-            result = scipy.optimize.minimize(
-                loss,
-                start,
-                jac=True,
-                method="SLSQP",
-                bounds=likelihood.bounds().T.numpy(),
-                constraints=[constraint] if constrained else [],
-                options={
-                    "maxiter": 30 if constrained else 200,
-                    "ftol": 1e-5 if constrained else 1e-9,
-                },
-            )
-            # SLSQP may end just outside; step back towards the feasible start.
-            retreats = (
-                result.x + share * (safe - result.x) for share in (0, 1e-3, 1e-2, 0.1, 0.5, 1)
-            )
-            candidates.append(next(filter(feasible, retreats)))
-        best = min(candidates, key=lambda t: loss(t)[0])
+        result = scipy.optimize.minimize(
+            loss,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=likelihood.bounds().T.numpy(),
+            constraints=[constraint] if constrained else [],
+            options={"maxiter": 15, "ftol": 1e-5} if warm_start else {"maxiter": 200, "ftol": 1e-9},
+        )
+        # SLSQP may end just outside the constraint.
+        best = min(start, first_feasible(result.x, start), key=lambda t: loss(t)[0])
         active = slack(best) < 0.01
         likelihood.finish(as_point(best))
         return active

@@ -147,7 +147,7 @@ class PlainSurrogate:
         if self.noisy:
             # As many points as keep the matrix near 600 rows, for noise to average out.
             return max(20, min(6 * d + 20, 600 // (d + 1)))
-        return min(20, max(8, 2 * d + 2))
+        return min(12, max(8, 2 * d + 2))
 
     def __call__(
         self, data: LocalData, fallback: Frame, warm_start: dict[str, list[float]]
