@@ -1,6 +1,7 @@
 """The paper's optimization runs: one loop, three models, saved as each run ends."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -147,7 +148,9 @@ def _backend(workers: int, scheduler: str | None) -> Iterator[None]:
         from distributed import Client
     except ImportError:
         raise ValueError("--dask needs Dask. Install this package with its [dask] extra.") from None
-    with Client(scheduler), joblib.parallel_config(backend="dask", n_jobs=-1):
+    with Client(scheduler) as client, joblib.parallel_config(backend="dask", n_jobs=-1):
+        if sum(client.nthreads().values()) == 1:
+            print("The cluster has only one thread, so joblib runs the jobs here.", file=sys.stderr)
         yield
 
 

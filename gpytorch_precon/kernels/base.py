@@ -1,6 +1,8 @@
 """The GPyTorch side of the derivative kernels: one base class, sums and products."""
 
 from functools import reduce
+from inspect import currentframe
+from traceback import walk_stack
 from typing import Any
 
 import torch
@@ -32,6 +34,7 @@ class _DerivativeKernel(Kernel):
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch must be False for a derivative kernel; got True.")
+        _refuse_stock_product()
         same = x1 is x2 or (not diag and torch.equal(x1, x2))
         covariance, x1, x2 = self._on_inputs(x1, x2)
         if diag:
@@ -136,6 +139,20 @@ class _SumKernel(_CompositeKernel, AdditiveKernel):
 
 class _ProductKernel(_CompositeKernel, ProductKernel):
     pass
+
+
+def _refuse_stock_product() -> None:
+    """GPyTorch's product multiplies entry by entry, which breaks the product rule.
+
+    It passes its parts nothing to know it by, so the call stack is the only evidence.
+    """
+    if any(
+        frame.f_code is ProductKernel.forward.__code__ for frame, _ in walk_stack(currentframe())
+    ):
+        raise ValueError(
+            "GPyTorch's ProductKernel does not apply the product rule. Multiply preconditioned "
+            "kernels directly: write ScaleKernel(k1 * k2), not ScaleKernel(k1) * k2."
+        )
 
 
 def radial_parts(kernel: Kernel) -> list[PreconditionedRadialKernelGrad]:

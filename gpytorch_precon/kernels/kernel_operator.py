@@ -51,14 +51,6 @@ class KernelOperator(MaskIndexing, LinearOperator):
             return self._expand_batch(batch)._mul_constant(other[..., 0, 0].expand(batch))
         return super().mul(other)
 
-    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        if isinstance(other.evaluate_kernel(), KernelOperator):
-            raise ValueError(
-                "GPyTorch's ProductKernel multiplies derivative kernels entry by entry, which "
-                "breaks the product rule. Write ScaleKernel(k1 * k2), not ScaleKernel(k1) * k2."
-            )
-        return super()._mul_matrix(other)
-
     def _mul_constant(self, other: Tensor) -> "KernelOperator":
         return self._around(self.base._mul_constant(other))
 

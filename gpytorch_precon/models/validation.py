@@ -1,7 +1,6 @@
 """Checks on the data that users pass."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import torch
@@ -58,9 +57,10 @@ def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str
 
 def as_variances(noise: Any, Y: Tensor, name: str) -> Tensor:
     """Known variances for each entry of ``Y``, zero where no batch member observes it."""
-    if isinstance(noise, Real):
-        noise = Y.new_tensor(noise)
-    _check_tensor(noise, name, Y)
+    try:
+        noise = torch.as_tensor(noise, dtype=Y.dtype, device=Y.device)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number or a tensor; got {noise!r}.") from None
     sizes = zip(reversed(noise.shape), reversed(Y.shape), strict=False)
     fits = noise.dim() <= Y.dim() and all(size in (1, full) for size, full in sizes)
     # One column beside gradients could mean the values alone, or every entry.

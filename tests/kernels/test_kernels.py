@@ -171,8 +171,11 @@ def test_wrong_compositions_are_refused():
     for combine in (lambda a, b: a + b, lambda a, b: a * b):
         with pytest.raises(ValueError, match="got RBFKernel"):
             combine(RBF(), RBFKernel())
-    with pytest.raises(ValueError, match="product rule"):
-        (ScaleKernel(RBF()) * RBF())(torch.rand(3, 2)).to_dense()
+    x1, x2 = torch.rand(3, 2), torch.rand(3, 2)
+    for left in (ScaleKernel(RBF()), gpytorch.kernels.RBFKernelGrad()):
+        for options in ({}, {"x2": x2}, {"diag": True}):
+            with pytest.raises(ValueError, match="product rule"):
+                (left * RBF())(x1, **options).to_dense()
 
 
 def test_float32_refuses_a_bound_that_it_cannot_honour():
