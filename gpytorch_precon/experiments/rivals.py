@@ -16,10 +16,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..linalg.nugget import gershgorin_nugget
-from ..models.fitting import ProfileLikelihood
 from ..models.gp import GradientEnhancedGP
 from ..models.observations import Observations
 from ..models.prior import Prior
+from ..models.profile_likelihood import ProfileLikelihood
 from ..models.systems import observed_matrix
 from ..optim.surrogates import first_guesses, warm_start_of
 

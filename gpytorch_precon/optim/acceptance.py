@@ -12,6 +12,7 @@ from .trust_region import TrustRegion
 
 # Errors in the values are believed up to this share of their size or of the total fall.
 _LARGEST_VALUE_ERROR = 1e-6
+_TRIFLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ def next_reach(
     return (step * TrustRegion(1 / used).updated(1.0, improved, overshoot).radius).tolist()
 
 
-def absorb(run: Run, new: Evaluation, at_new: Optimality, noisy: bool) -> tuple[Evaluation, State]:
+def absorb(
+    run: Run, new: Evaluation, at_new: Optimality, noisy: bool, tolerance: float
+) -> tuple[Evaluation, State]:
     """The evaluation as it is stored, and the state after it."""
     problem, old, index = run.problem, run.state, len(run.history)
     state = replace(old, pending=None)
@@ -53,7 +56,9 @@ def absorb(run: Run, new: Evaluation, at_new: Optimality, noisy: bool) -> tuple[
     if new.finite:
         state.value_error = _value_error(run, new)
         penalty = old.penalty if asked else max(old.penalty, run.exact_penalty(at_new.multipliers))
-        verdict = _judge(run, new, at_new, penalty, state.value_error)
+        # A point that meets the tolerance is not turned down for a trifling rise.
+        trifle = _TRIFLE * _size_of_values(run) * (at_new.residual <= tolerance)
+        verdict = _judge(run, new, at_new, penalty, max(state.value_error, trifle))
     improved = verdict.improved and admitted
     new = replace(new, origin=old.centre, wild=verdict.wild and not noisy)
     if noisy and asked and admitted:
@@ -69,14 +74,21 @@ def absorb(run: Run, new: Evaluation, at_new: Optimality, noisy: bool) -> tuple[
     return new, state
 
 
+def _size_of_values(run: Run) -> float:
+    return max(abs(run.best.values[0]), run.history[run.first].values[0] - run.best.values[0])
+
+
 def _value_error(run: Run, new: Evaluation) -> float:
     """The error of the values, as steps too short for any other explanation have shown it."""
     centre = run.best
     blend, _ = run.lagrangian(run.optimality[run.centre].multipliers)
     defect, error = abs(new.defect(centre, blend)[0]), run.state.value_error
     steepest = max(np.linalg.norm(blend @ each.gradients) for each in (centre, new))
-    size = max(abs(centre.values[0]), run.history[run.first].values[0] - centre.values[0])
-    if steepest * np.linalg.norm(new.x - centre.x) < defect < _LARGEST_VALUE_ERROR * size:
+    if (
+        steepest * np.linalg.norm(new.x - centre.x)
+        < defect
+        < _LARGEST_VALUE_ERROR * _size_of_values(run)
+    ):
         return float(max(defect, error / 2))
     # A change of value that the gradients predict far better than that speaks against it.
     change = abs(blend @ (new.values - centre.values))

@@ -121,7 +121,7 @@ class Optimizer:
         new, run.problem.sizes = read_evaluation(run.problem, x, [(value, gradient), *constraints])
         with np.errstate(all="ignore"):
             optimality = optimality_at(run.problem, new)
-            new, state = absorb(run, new, optimality, self._noisy)
+            new, state = absorb(run, new, optimality, self._noisy, self._rule.tolerance(run))
         self._run = Run(run.problem, [*run.history, new], [*run.optimality, optimality], state)
         self._save()
         self._review()

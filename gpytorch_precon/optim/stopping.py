@@ -8,6 +8,11 @@ import numpy as np
 from .history import EPS, Evaluation
 from .run import Run
 
+# As shares of the first gradient: the usual price of a solver's tolerance or of finite
+# differences; and so little that going on would only lead towards underflow.
+_TOLERATED_ERROR = 1e-6
+_NEGLIGIBLE = 1e-40
+
 
 class Reason(Enum):
     """A status code and a message."""
@@ -39,8 +44,8 @@ class Reason(Enum):
     CALLBACK = 99, "`callback` raised `StopIteration`."
 
 
-def gradient_error(history: list[Evaluation]) -> float:
-    """The error in the slopes that the values reveal, or zero if they reveal none.
+def gradient_error(history: list[Evaluation], evidence: int = 3) -> float:
+    """The error in the slopes that values reveal, or zero if fewer than ``evidence`` steps do.
 
     On a short step, the trapezoid rule misses by the cube of its length if all is well, by a
     constant if the values are noisy, and in proportion to it if the gradient is wrong.
@@ -61,7 +66,7 @@ def gradient_error(history: list[Evaluation]) -> float:
             agreements += abs(bend) > max(abs(defect), rounding)
             if agreements > 3:
                 break
-        if len(lengths) >= 3 and max(lengths) > 30 * min(lengths):
+        if len(lengths) >= evidence and max(lengths) > 30 * min(lengths):
             order = np.polyfit(np.log(lengths), np.log(misses), 1)[0]
             if 0.6 < order < 1.6:
                 errors.append(float(np.median(np.divide(misses, lengths))))
@@ -94,6 +99,8 @@ class StoppingRule:
     def tolerance(self, run: Run) -> float:
         if self.tol is not None:
             return self.tol
+        if run.state.centre is None:
+            return 0.0
         # Relative, but never looser than SciPy's default.
         return min(1e-8 * run.optimality[run.first].residual, 1e-5)
 
@@ -104,15 +111,19 @@ class StoppingRule:
             return Reason.NOT_FINITE if tried else Reason.RUNNING
         if self._has_run_away(run):
             return Reason.UNBOUNDED
+        initial = run.optimality[run.first].residual
         trusted = not noisy or run.state.estimated_optimality is not None
         if trusted and run.residual <= self.tolerance(run) and not self._is_still_falling(run):
             if self.probe(run) is not None:
                 return Reason.RUNNING
-            # An error that small is the usual price of a solver's tolerance or of differences.
-            allowed = max(self.tolerance(run), 1e-6 * run.optimality[run.first].residual)
+            allowed = max(self.tolerance(run), _TOLERATED_ERROR * initial)
             wrong = not noisy and max(gradient_error(history), _probed_slope(run)) > allowed
             return Reason.WRONG_GRADIENT if wrong else Reason.CONVERGED
-        if len(history) - run.state.last_progress > 20 + run.problem.free.sum() // 2:
+        if run.residual < _NEGLIGIBLE * initial and self.tolerance(run) < _NEGLIGIBLE**2 * initial:
+            return Reason.PRECISION
+        idle = len(history) - run.state.last_progress
+        misled = not noisy and gradient_error(history, evidence=8) > run.residual / 2
+        if misled or idle > 20 + run.problem.free.sum() // 2:
             return self.when_stuck(run, noisy)
         return Reason.MAXFEV if len(history) >= self.maxfev else Reason.RUNNING
 
@@ -139,15 +150,17 @@ class StoppingRule:
         latest = run.history[-10:]
         if any(each.values[0] == -np.inf for each in latest):
             return Reason.UNBOUNDED
-        largest = max(run.optimality[i].residual for i in run.usable())
-        if not noisy and gradient_error(run.history) > max(run.residual / 10, 1e-9 * largest):
+        initial = run.optimality[run.first].residual
+        error = 0.0 if noisy else gradient_error(run.history)
+        if error > max(run.residual / 10, _TOLERATED_ERROR * initial):
             return Reason.WRONG_GRADIENT
         resolved = run.best.rounding[1:].max(initial=0) / EPS**0.5
         if run.optimality[run.centre].violation > max(self.tolerance(run), resolved):
             return Reason.INFEASIBLE
         if sum(not each.finite for each in latest) >= 3:
             return Reason.NOT_FINITE
-        if self.tol is None and run.residual <= 1e-8 * largest:
+        largest = max(run.optimality[i].residual for i in run.usable())
+        if self.tol is None and run.residual <= max(_TOLERATED_ERROR * initial, 1e-8 * largest):
             return Reason.PRECISION
         return Reason.STALLED
 

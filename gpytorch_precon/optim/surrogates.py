@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..kernels.likelihood import log_positive
 from ..kernels.profiles import PreconditionedRQKernelGrad
-from ..models.fitting import ProfileLikelihood
 from ..models.gp import GradientEnhancedGP
+from ..models.profile_likelihood import ProfileLikelihood
 from .curvature import Frame, quasi_newton_frame
 from .history import EPS
 from .window import select_window

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from functions import Recorded, bowl, rosenbrock
+from scipy.optimize import approx_fprime, rosen
 
 from gpytorch_precon import minimize
 
@@ -121,3 +122,17 @@ def test_a_variable_that_is_unused_or_already_right_is_no_wrong_gradient(weight)
         return value + weight * x[2] ** 2, [*gradient, 2 * weight * x[2]]
 
     assert minimize(function, [2, 1, 0], jac=True).success
+
+
+def test_the_small_error_of_finite_differences_is_no_failure():
+    result = minimize(rosen, [-1.2, 1, 1], jac=lambda x: approx_fprime(x, rosen))
+    assert result.success
+    assert result.x == pytest.approx([1, 1, 1], abs=1e-4)
+    assert result.nfev < 60
+
+
+@pytest.mark.parametrize("x0", [[3.0], [3.0, 1.0, 2.0]])
+def test_a_tolerance_of_zero_ends_before_underflow(x0):
+    result = minimize(lambda x: (1e-3 * x @ x, 2e-3 * x), x0, jac=True, tol=0)
+    assert result.success
+    assert abs(result.x).max() < 1e-38
