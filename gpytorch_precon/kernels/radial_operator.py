@@ -52,17 +52,21 @@ class RadialOperator(LinearOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
-        x1, _, rate, phi = self._args[:4]
-        # Matrix products on centred points lose one rounding per lengthscale of spread. If
-        # that is many, each row becomes its own centre.
-        spread = ((x1 - x1[..., :1, :]) * rate).detach().abs()
-        compact = (spread < torch.finfo(x1.dtype).eps ** -0.2).all()
-        groups = [slice(None)] if compact else [slice(i, i + 1) for i in range(x1.shape[-2])]
+        x1, _, _, phi = self._args[:4]
+        groups = (
+            [slice(None)] if self._is_compact() else [slice(i, i + 1) for i in range(x1.shape[-2])]
+        )
         products = [
             concatenate([self._rows_times(rows, columns) for rows in groups], -2, 2)
             for columns in rhs.split(chunk_length(phi.numel()), -1)
         ]
         return concatenate(products, -1, 2)
+
+    def _is_compact(self) -> bool:
+        """Whether one centre serves all rows. Each lengthscale of spread costs a rounding."""
+        x1, _, rate = (tensor.detach() for tensor in self._args[:3])
+        spread = (x1 - x1[..., :1, :]).mul_(rate).abs_()
+        return bool((spread < torch.finfo(x1.dtype).eps ** -0.2).all())
 
     def _rows_times(self, rows: slice, rhs: Tensor) -> Tensor:
         x1, x2, rate, *profile = self._args
@@ -77,7 +81,9 @@ class RadialOperator(LinearOperator):
         along = z1 @ slopes.mT - (z2 * slopes).sum(-1).unsqueeze(-2)
         pull = (b * along).addcmul_(a, values)
         value_rows = phi @ values.mT + (a * along).sum(-1, keepdim=True)
-        slope_rows = (a @ slopes + pull @ z2 - z1 * pull.sum(-1, keepdim=True)) * rate
+        slope_rows = (a @ slopes).add_(pull @ z2).addcmul_(
+            z1, pull.sum(-1, keepdim=True), value=-1
+        ) * rate
         return torch.cat([value_rows, slope_rows], -1).flatten(-2).mT
 
     def _entries(self, rows: Tensor, columns: Tensor, batch: tuple[Any, ...]) -> Tensor:

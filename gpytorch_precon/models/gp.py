@@ -197,12 +197,20 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         child._cache = child._fingerprint(), predictor
         return child
 
-    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> Any:
-        """GPyTorch's name for conditioning on values, whose targets have no last dimension."""
-        noise = kwargs.pop("noise", None)
-        if targets.shape[-2:] != (inputs.shape[-2], inputs.shape[-1] + 1) or noise is not None:
-            targets, noise = targets.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1)
-        return self.condition_on_observations(inputs, targets, noise, **kwargs)
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> "GradientEnhancedGP":
+        """GPyTorch's name for conditioning. Values alone come without a last dimension."""
+        q, d = inputs.shape[-2:]
+        if targets.shape[-2:] == (q, d + 1):
+            if q == d + 1:
+                raise ValueError(
+                    f"targets of shape {tuple(targets.shape)} could be values with gradients, or "
+                    "a batch of values. Call the model's condition_on_observations."
+                )
+            return self.condition_on_observations(inputs, targets, noise)
+        columns = None if noise is None else noise.unsqueeze(-1)
+        return self.condition_on_observations(inputs, targets.unsqueeze(-1), columns)
 
     def fantasize(
         self,

@@ -27,6 +27,8 @@ from .smoothing import settle, smoothed
 from .stopping import Reason, StoppingRule
 from .surrogates import PlainSurrogate, QuasiNewtonSurrogate, Surrogate
 
+_MOST_HALVINGS = 60
+
 
 class Optimizer:
     """The optimizer behind ``minimize``, for functions that are evaluated elsewhere.
@@ -201,24 +203,24 @@ class Optimizer:
         self.model, centre = local.model, run.best
         if self._noisy and local.model is not None:
             centre = smoothed(run, local, [run.centre])[0][0]
-        while True:
+        for _ in range(_MOST_HALVINGS):
             proposal = propose(run, centre, local, multipliers, self._omega)
             x = problem.moved(centre.x, proposal.step)
             if not np.isfinite(x).all() or np.array_equal(x, centre.x):
-                self._reason = self._rule.when_stuck(run, self._noisy)
-                return
-            if not any(np.array_equal(x, each.x) for each in run.history):
                 break
+            if not any(np.array_equal(x, each.x) for each in run.history):
+                self._run.state = replace(
+                    run.state,
+                    pending=x.tolist(),
+                    used=proposal.used,
+                    penalty=max(proposal.penalty, (proposal.penalty + run.state.penalty) / 2),
+                    warm_start=local.warm_start,
+                )
+                return
             # That point is known to be no better, so this counts as a failed step.
             shrunk = np.multiply(run.state.reach, min(proposal.used, 1.0) / 2)
             run = replace(run, state=replace(run.state, reach=shrunk.tolist()))
-        self._run.state = replace(
-            run.state,
-            pending=x.tolist(),
-            used=proposal.used,
-            penalty=max(proposal.penalty, (proposal.penalty + run.state.penalty) / 2),
-            warm_start=local.warm_start,
-        )
+        self._reason = self._rule.when_stuck(run, self._noisy)
 
     def _save(self) -> None:
         if self._path is not None:

@@ -8,9 +8,9 @@ import numpy as np
 from .history import EPS, Evaluation
 from .run import Run
 
-# As shares of the first gradient: the usual price of a solver's tolerance or of finite
-# differences; and so little that going on would only lead towards underflow.
+# As a share of a typical slope: the usual price of a solver's tolerance or of finite differences.
 _TOLERATED_ERROR = 1e-6
+# As a share of the first gradient: so little that going on would only lead towards underflow.
 _NEGLIGIBLE = 1e-40
 
 
@@ -73,6 +73,22 @@ def gradient_error(history: list[Evaluation], evidence: int = 3) -> float:
     return max(errors)
 
 
+def _tolerated_error(run: Run) -> float:
+    """The error in a gradient that is too small to call it wrong.
+
+    From a distant start, the first gradient overstates the slopes that matter near the end.
+    """
+    best, first = run.best, run.history[run.first]
+    curvatures = [
+        np.linalg.norm(each.gradients - best.gradients) / np.linalg.norm(each.x - best.x)
+        for each in (run.history[i] for i in run.usable()[-6:])
+        if (each.x != best.x).any()
+    ]
+    extent = max(np.linalg.norm(best.x), np.linalg.norm(best.x - first.x))
+    local = float(np.median(curvatures) * extent) if curvatures else np.inf
+    return _TOLERATED_ERROR * min(run.optimality[run.first].residual, local)
+
+
 def _probed_slope(run: Run) -> float:
     """The slope that the probe met along variables whose derivative is still zero."""
     if run.state.probe is None or run.state.probe >= len(run.history):
@@ -116,7 +132,7 @@ class StoppingRule:
         if trusted and run.residual <= self.tolerance(run) and not self._is_still_falling(run):
             if self.probe(run) is not None:
                 return Reason.RUNNING
-            allowed = max(self.tolerance(run), _TOLERATED_ERROR * initial)
+            allowed = max(self.tolerance(run), _tolerated_error(run))
             wrong = not noisy and max(gradient_error(history), _probed_slope(run)) > allowed
             return Reason.WRONG_GRADIENT if wrong else Reason.CONVERGED
         if run.residual < _NEGLIGIBLE * initial and self.tolerance(run) < _NEGLIGIBLE**2 * initial:
@@ -150,9 +166,8 @@ class StoppingRule:
         latest = run.history[-10:]
         if any(each.values[0] == -np.inf for each in latest):
             return Reason.UNBOUNDED
-        initial = run.optimality[run.first].residual
         error = 0.0 if noisy else gradient_error(run.history)
-        if error > max(run.residual / 10, _TOLERATED_ERROR * initial):
+        if error > max(run.residual / 10, _tolerated_error(run)):
             return Reason.WRONG_GRADIENT
         resolved = run.best.rounding[1:].max(initial=0) / EPS**0.5
         if run.optimality[run.centre].violation > max(self.tolerance(run), resolved):
@@ -160,7 +175,7 @@ class StoppingRule:
         if sum(not each.finite for each in latest) >= 3:
             return Reason.NOT_FINITE
         largest = max(run.optimality[i].residual for i in run.usable())
-        if self.tol is None and run.residual <= max(_TOLERATED_ERROR * initial, 1e-8 * largest):
+        if self.tol is None and run.residual <= max(_tolerated_error(run), 1e-8 * largest):
             return Reason.PRECISION
         return Reason.STALLED
 

@@ -143,3 +143,11 @@ def test_set_train_data_keeps_the_hyperparameters():
         model.set_train_data(X, Y)
     model.set_train_data(X, Y, strict=False)
     assert_same_posterior(model, rebuilt(model, X, Y, 0.01), rand(3, 2))
+
+
+def test_gpytorchs_name_for_conditioning_takes_gradients_unless_that_is_ambiguous():
+    X, Y = wave_data(9, 2)
+    model = GradientEnhancedGP(X[:5], Y[:5])
+    assert_same_posterior(model.get_fantasy_model(X[5:], Y[5:]), rebuilt(model, X, Y), rand(3, 2))
+    with pytest.raises(ValueError, match="condition_on_observations"):
+        model.get_fantasy_model(X[6:], Y[6:])

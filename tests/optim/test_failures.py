@@ -136,3 +136,8 @@ def test_a_tolerance_of_zero_ends_before_underflow(x0):
     result = minimize(lambda x: (1e-3 * x @ x, 2e-3 * x), x0, jac=True, tol=0)
     assert result.success
     assert abs(result.x).max() < 1e-38
+
+
+def test_a_steep_start_does_not_excuse_a_wrong_gradient():
+    result = minimize(lambda x: (rosenbrock(x)[0], rosenbrock(x)[1] + 0.01), [12, -12], jac=True)
+    assert result.reason == "wrong_gradient"
