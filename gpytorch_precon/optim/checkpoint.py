@@ -61,7 +61,8 @@ def load(path: Path, problem: dict[str, Any]) -> Checkpoint:
     advice = "The file was left as it is. Restore it, or pass another path to start afresh."
     try:
         document = json.loads(path.read_bytes())
-        is_ours, version = document["format"] == FORMAT, document["version"]
+        version = document["version"]
+        is_ours = document["format"] == FORMAT and isinstance(version, int)
         intact = is_ours and (version != VERSION or _digest(document["run"]) == document["sha256"])
     except (ValueError, KeyError, TypeError):
         intact = False

@@ -23,10 +23,13 @@ def settle(run: Run, surrogate: Surrogate) -> State:
     chosen = int(merit(run, np.array([each.values for each in estimates]), state.penalty).argmin())
     optimality = optimality_at(run.problem, estimates[chosen])
     step = (history[latest].x - run.best.x)[run.problem.free]
+    reach = (step / state.used).tolist()
+    if _can_tell_apart(local, step):
+        reach = next_reach(step, state.used, candidates[chosen] == latest)
     return replace(
         state,
         centre=candidates[chosen],
-        reach=next_reach(step, state.used, candidates[chosen] == latest),
+        reach=reach,
         last_progress=latest,
         # The estimate's own uncertainty counts against it.
         estimated_optimality=float(np.hypot(optimality.residual, spreads[chosen])),
@@ -34,6 +37,15 @@ def settle(run: Run, surrogate: Surrogate) -> State:
         warm_start=local.warm_start,
         unsettled=False,
     )
+
+
+def _can_tell_apart(local: LocalModel, step: np.ndarray) -> bool:
+    """Whether the step surely changed some function. If not, it says nothing about the radius."""
+    assert local.model is not None
+    normal = local.model.posterior(torch.from_numpy(np.array([0 * step, step]))).distribution
+    contrast = normal.mean.new_tensor([-1, 1])
+    variance = normal.covariance_matrix @ contrast @ contrast
+    return bool(((normal.mean @ contrast) ** 2 > 4 * variance).any())
 
 
 def smoothed(

@@ -15,6 +15,9 @@ from .curvature import Frame, quasi_newton_frame
 from .history import EPS
 from .window import select_window
 
+# Under noise, in radii of the 2d + 2 points that come first.
+_WIDEST_WINDOW = 10
+
 
 @dataclass(frozen=True)
 class LocalData:
@@ -143,17 +146,22 @@ class PlainSurrogate:
     # False keeps the hyperparameters of the warm start.
     search: bool = True
 
-    def window_size(self, d: int) -> int:
-        if self.noisy:
-            # As many points as keep the matrix near 600 rows, for noise to average out.
-            return max(20, min(6 * d + 20, 600 // (d + 1)))
-        return min(12, max(8, 2 * d + 2))
+    def _window(self, steps: Tensor, centre: int) -> Tensor:
+        d = steps.shape[1]
+        if not self.noisy:
+            return select_window(steps, centre, min(12, max(8, 2 * d + 2)))
+        # As many points as keep the matrix near 600 rows, for noise to average out.
+        window = select_window(steps, centre, max(20, min(6 * d + 20, 600 // (d + 1))))
+        # Distant points raise the prior variance, and with it the nugget that blurs the values.
+        distances = steps[window].norm(dim=-1)
+        core = distances[: 2 * d + 2].max()
+        return window[distances <= _WIDEST_WINDOW * core] if core > 0 else window
 
     def __call__(
         self, data: LocalData, fallback: Frame, warm_start: dict[str, list[float]]
     ) -> LocalModel:
         steps = torch.from_numpy(data.steps)
-        window = select_window(steps, data.centre, self.window_size(steps.shape[1])).numpy()
+        window = self._window(steps, data.centre).numpy()
         values = data.values if self.noisy else data.sharpened_values()
         Y = _targets(values[:, window], data.gradients[:, window])
         model, warm_start = self.fit(steps[window], Y, warm_start)

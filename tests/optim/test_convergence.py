@@ -58,15 +58,16 @@ def test_values_with_a_solvers_tolerance_do_not_stop_the_gradients():
     assert minimize(function, np.zeros(4), jac=True, tol=1e-11).success
 
 
-def test_noisy_gradients_end_far_below_the_noise():
-    generator = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_gradients_end_far_below_the_noise(seed):
+    generator = np.random.default_rng(seed)
 
     def function(x):
-        value, gradient = bowl(x)
+        value, gradient = rosenbrock(x)
         return value, gradient + 1e-2 * generator.normal(size=2)
 
-    result = minimize(function, [2, -1], jac=True, noisy=True, maxfev=40)
-    assert np.linalg.norm(bowl(result.x)[1]) < 1e-4
+    result = minimize(function, latin_starts(2)[seed], jac=True, noisy=True, maxfev=60)
+    assert np.linalg.norm(rosenbrock(result.x)[1]) < 1e-5
 
 
 def test_noise_in_the_values_too_is_averaged_under_a_bound_and_a_constraint():
