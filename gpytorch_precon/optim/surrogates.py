@@ -77,8 +77,8 @@ class QuasiNewtonSurrogate:
 
     max_cond: float
 
-    # Lengthscales to try, in radii of the window. A finer search saves no evaluations.
-    _LENGTHSCALES = np.geomspace(0.2, 100, 12)
+    # Lengthscales to try, in radii of the window. A grid has no local optima to stick in.
+    _LENGTHSCALES = np.geomspace(0.3, 60, 18)
     # Heavy tails suit the fast-growing high derivatives of real objectives.
     _ALPHA = 0.5
 
