@@ -27,9 +27,11 @@ def milliseconds(*functions: Callable[[], object], budget: float = 1.5) -> list[
     while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
         for i, function in enumerate(functions):
-            start = time.perf_counter()
-            function()
-            best[i] = min(best[i], 1e3 * (time.perf_counter() - start))
+            # Short ones repeat, as in a training loop, so that their caches are warm.
+            turn = time.perf_counter()
+            while (start := time.perf_counter()) < turn + 0.05:
+                function()
+                best[i] = min(best[i], 1e3 * (time.perf_counter() - start))
     return best
 
 
@@ -73,8 +75,8 @@ def floor(size: int) -> Callable[[], object]:
 def steps() -> None:
     header("n, d", "Step, ms", "GPyTorch, ms", "Floor, ms", "Speed-up", "Over the floor")
     for n, d in ((20, 15), (100, 10), (200, 15), (20, 100)):
-        own, least = milliseconds(our_step(n, d), floor(n * (d + 1)), budget=3)
-        (stock,) = milliseconds(step(StockDerivativeGP(*data(n, d))))
+        runs = our_step(n, d), floor(n * (d + 1)), step(StockDerivativeGP(*data(n, d)))
+        own, least, stock = milliseconds(*runs, budget=5)
         row(f"{n}, {d}", own, stock, least, stock / own, own / least)
 
 

@@ -38,23 +38,23 @@ def deferred_normal(
     mean: Tensor,
     variance: Callable[[], Tensor],
     covariance: Callable[[], Tensor],
-    noise: Tensor | None = None,
+    noise: Callable[[], Tensor] | None = None,
     joint: bool = True,
 ) -> Any:
     """The normal with this mean, ``... x q x C``, whose second moments are computed on demand.
 
-    ``variance()`` and ``noise`` broadcast to the mean; ``covariance()`` is ``... x qC x qC``.
+    ``variance()`` and ``noise()`` broadcast to the mean; ``covariance()`` is ``... x qC x qC``.
     """
     flat = mean.flatten(-2).contiguous()
 
     def diagonal() -> Tensor:
-        total = variance() if noise is None else variance() + noise
+        total = variance() if noise is None else variance() + noise()
         return total.expand(mean.shape).flatten(-2)
 
     def matrix() -> Tensor:
         if noise is None:
             return covariance()
-        return covariance() + noise.expand(mean.shape).flatten(-2).diag_embed()
+        return covariance() + noise().expand(mean.shape).flatten(-2).diag_embed()
 
     operator = DeferredCovariance(flat, diagonal, matrix)
     return JointNormal(flat.view(mean.shape), operator) if joint else ValueNormal(flat, operator)

@@ -372,7 +372,11 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         elif noise:
             added = typical_noise(predictor.prior, self._data)[..., None, components]
         return deferred_normal(
-            mean, prediction.variance, prediction.covariance, added, joint=components != VALUE
+            mean,
+            prediction.variance,
+            prediction.covariance,
+            None if added is None else lambda: added,
+            joint=components != VALUE,
         )
 
     def _clear_cache(self) -> None:

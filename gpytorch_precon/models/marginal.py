@@ -1,6 +1,7 @@
 """The distribution of the training data, and its density by the fast route."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,9 @@ from .prior import Prior
 from .systems import built_rows, observed_matrix, training_system
 
 
-def prior_normal(prior: Prior, X: Tensor, width: int, noise: Tensor | None = None) -> JointNormal:
+def prior_normal(
+    prior: Prior, X: Tensor, width: int, noise: Callable[[], Tensor] | None = None
+) -> JointNormal:
     """The prior of the first ``width`` of [f, df/dx1, ...] at ``X``, ``batch x n x d``."""
 
     def covariance() -> Tensor:
@@ -37,11 +40,11 @@ def observed_normal(
         count = layout.observed.sum((-2, -1), dtype=Y.dtype)
         return -0.5 * (quadratic + logdet + math.log(2 * math.pi) * count)
 
-    noise = prior.noise_of(data).mT
-    if layout.components < width:
-        noise = pad(noise, (0, width - layout.components))
-    added = torch.add(noise, prior.variances[..., None, :width] + noise, alpha=nugget)
-    normal = prior_normal(prior, data.X.expand(*data.batch_shape, -1, -1), width, added)
+    def noise_and_nugget() -> Tensor:
+        noise = pad(prior.noise_of(data).mT, (0, width - layout.components))
+        return noise + nugget * (prior.variances[..., None, :width] + noise)
+
+    normal = prior_normal(prior, data.X.expand(*data.batch_shape, -1, -1), width, noise_and_nugget)
     normal.density = density
     return normal
 
