@@ -11,7 +11,7 @@ from torch import Tensor
 
 # Elements in one temporary: large enough for efficient BLAS, small enough to stay in cache.
 CHUNK_ELEMENTS = 2**19
-# The most N x N matrices that a training step holds at once, rounded up.
+# A training step holds two N x N matrices at once, and temporaries.
 MATRICES_PER_STEP = 3
 # Below this many bytes, asking the system for its limit costs more than it can save.
 _NEGLIGIBLE = 2**26
