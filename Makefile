@@ -30,7 +30,7 @@ tutorials: .venv/test
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
 
 $(BIN)/python:
-	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
 .venv/core: setup.cfg constraints.txt | $(BIN)/python

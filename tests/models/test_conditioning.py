@@ -151,3 +151,13 @@ def test_gpytorchs_name_for_conditioning_takes_gradients_unless_that_is_ambiguou
     assert_same_posterior(model.get_fantasy_model(X[5:], Y[5:]), rebuilt(model, X, Y), rand(3, 2))
     with pytest.raises(ValueError, match="condition_on_observations"):
         model.get_fantasy_model(X[6:], Y[6:])
+
+
+@pytest.mark.parametrize(("n", "d"), [(6, 2), (3, 7)])
+def test_dense_subspace_and_extended_factors_have_the_dense_log_determinant(n, d):
+    X, Y = wave_data(n + 2, d)
+    Y[-1, 1] = torch.nan
+    parent = shaken(GradientEnhancedGP(X[:n], Y[:n], nugget=1e-8))
+    for model in (parent, parent.condition_on_observations(X[n:], Y[n:])):
+        factor = model._predictor().factor_and_weights()[0]
+        assert_close(factor.logdet(), DenseGP(model).matrix.logdet())

@@ -22,7 +22,7 @@ from oracles import (
     with_gradients,
 )
 
-from gpytorch_precon import GradientEnhancedGP
+from gpytorch_precon import GradientEnhancedGP, PreconditionedRadialKernelGrad
 
 RBF, MATERN, RQ = KERNELS
 
@@ -224,3 +224,18 @@ def test_an_interrupted_fit_changes_nothing(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert log_likelihood(model) == before
+
+
+def test_a_users_kernel_with_an_unconstrained_parameter_is_fitted():
+    class Cauchy(PreconditionedRadialKernelGrad):
+        def __init__(self):
+            super().__init__()
+            self.log_power = torch.nn.Parameter(torch.zeros(1, 1))
+
+        def profile(self, s):
+            p = self.log_power.exp()
+            return (1 + s) ** -p, 2 * p * (1 + s) ** (-p - 1), 4 * p * (p + 1) * (1 + s) ** (-p - 2)
+
+    model = fitted(*noisy_data(12, 2), covar_module=Cauchy())
+    assert model.covar_module.log_power.abs() > 0.1
+    assert parameter_gradient(model).abs().max() < 0.02
