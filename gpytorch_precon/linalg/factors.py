@@ -59,7 +59,11 @@ class Selection:
         return picked.unflatten(-2, shape)
 
     def decouple(self, matrix: Tensor, variances: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
-        """Turn masked rows into rows of the identity, which change no solve or determinant."""
+        """The ``... x R x R`` matrix, and the ``... x D x n`` variances picked for its rows.
+
+        Masked rows become rows of the identity, which change no solve or determinant.
+        """
+        variances = self.pick(variances.unsqueeze(-1)).squeeze(-1)
         if self.mask is None:
             return matrix, variances
         both = self.mask.unsqueeze(-1) & self.mask.unsqueeze(-2)

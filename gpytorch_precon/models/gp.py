@@ -119,7 +119,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         initialize_lengthscales(self.covar_module, scales.from_spans / unit)
 
         self._max_cond, self._nugget = max_cond, nugget
-        self._plain_units = input_transform is None
+        self._note_units()
         self.fantasize_gradients = fantasize_gradients
         self.max_memory = memory_limit_of(self.covar_module) if max_memory is None else max_memory
         _ = self.nugget  # An impossible max_cond fails here, not at the first use.
@@ -308,7 +308,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 "Upgrade gpytorch_precon."
             )
         result = torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
-        self._plain_units = bool((self.input_unit == 1).all())
+        self._note_units()
         return result
 
     @classmethod
@@ -319,6 +319,10 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel, FantasizeMixin):
         if idcs != [0]:
             raise ValueError(f"idcs must be [0], the only output; got {idcs}.")
         return deepcopy(self)
+
+    def _note_units(self) -> None:
+        # Kept as a flag, since a training step must not branch on a tensor's values.
+        self._plain_units = bool((self.input_unit == 1).all())
 
     def _set_data(self, data: Observations) -> None:
         def expanded(tensor: Tensor) -> Tensor:

@@ -55,9 +55,8 @@ def observed_covariance(
     """The dense covariance of the observed entries, ordered by point."""
     require_memory(built_rows(data), data.batch_shape.numel(), data.X, max_memory)
     selection, n = data.layout.selection, data.X.shape[-2]
-    variances = selection.pick(prior.variances_of(data).unsqueeze(-1)).squeeze(-1)
     matrix, variances = selection.decouple(
-        observed_matrix(prior.covariance, data), variances, nugget
+        observed_matrix(prior.covariance, data), prior.variances_of(data), nugget
     )
     rows = selection.rows
     if rows is None:

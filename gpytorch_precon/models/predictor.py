@@ -66,9 +66,8 @@ class Predictor:
 
     def _extend(self, parent: "Predictor", added: Observations, nugget: float) -> ExtendedFactor:
         covariance, selection = self.prior.covariance, added.layout.selection
-        variances = selection.pick(self.prior.variances_of(added).unsqueeze(-1)).squeeze(-1)
         matrix, variances = selection.decouple(
-            observed_matrix(covariance, added), variances, nugget
+            observed_matrix(covariance, added), self.prior.variances_of(added), nugget
         )
         blocks = covariance.blocks(
             differences(added.X, parent.data.X),

@@ -18,8 +18,7 @@ class DenseSystem:
     def __init__(
         self, matrix: Tensor, variances: Tensor, selection: Selection, nugget: float
     ) -> None:
-        picked = selection.pick(variances.unsqueeze(-1)).squeeze(-1)
-        self._matrix, self._variances = selection.decouple(matrix, picked, nugget)
+        self._matrix, self._variances = selection.decouple(matrix, variances, nugget)
         cholesky = CholeskyFactor.of(self._matrix.detach(), self._variances.detach(), nugget)
         self.factor = DenseFactor(cholesky, selection)
 

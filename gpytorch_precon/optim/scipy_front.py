@@ -84,7 +84,7 @@ def minimize(
         maxfev=min((limit for limit in limits if limit is not None), default=None),
         noisy=noisy,
         checkpoint=checkpoint,
-        problem_id=problem_id + _fingerprint(args),
+        problem_id=problem_id if checkpoint is None else problem_id + _fingerprint(args),
         initial_radius=initial_radius,
         omega=omega,
         max_cond=max_cond,

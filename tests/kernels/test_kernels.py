@@ -7,6 +7,7 @@ from oracles import KERNELS, assert_close, autograd_matrix, rand, randn, scalar_
 from torch.func import functional_call
 
 from gpytorch_precon import DiagonallyScaledLinearOperator, block_nugget, gershgorin_nugget
+from gpytorch_precon.kernels.likelihood import log_positive
 
 RBF, MATERN, RQ = KERNELS
 each_kernel = pytest.mark.parametrize("kernel_class", KERNELS)
@@ -58,7 +59,7 @@ def test_matern_value_covaries_positively_with_an_earlier_slope():
 )
 def test_gradcheck_with_coincident_points_and_uneven_lengthscales(kernel_class, view):
     units = tensor([1e-3, 1, 1e3])
-    kernel = make(kernel_class, [1.0] * 3, lengthscale_constraint=log_constraint())
+    kernel = make(kernel_class, [1.0] * 3, lengthscale_constraint=log_positive())
     names = [name for name, _ in kernel.named_parameters()]
     # Without this the output would span twelve orders, and gradcheck would test only the top.
     norm = view(make(RBF, units.tolist()), 0.5 * units.expand(3, 3), units.expand(3, 3) / 4).abs()
@@ -79,10 +80,6 @@ def test_gradcheck_with_coincident_points_and_uneven_lengthscales(kernel_class, 
     x2[0] = x1[0]
     inputs = [t.detach().clone().requires_grad_() for t in (x1, x2, *kernel.parameters())]
     assert torch.autograd.gradcheck(function, inputs)
-
-
-def log_constraint():
-    return gpytorch.constraints.Positive(torch.exp, torch.log)
 
 
 @each_kernel
