@@ -1,5 +1,7 @@
 """Short forms of the calls that many tests make."""
 
+from unittest.mock import patch
+
 import torch
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -7,10 +9,19 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch_precon import GradientEnhancedGP
 
 
-def fitted(X, Y, *args, **kwargs):
-    model = GradientEnhancedGP(X, Y, *args, **kwargs)
+def fit(model):
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
+
+
+def fitted(X, Y, *args, **kwargs):
+    return fit(GradientEnhancedGP(X, Y, *args, **kwargs))
+
+
+def factorized_sizes(action):
+    with patch("torch.linalg.cholesky", wraps=torch.linalg.cholesky) as cholesky:
+        action()
+    return [tuple(call.args[0].shape) for call in cholesky.call_args_list]
 
 
 def log_likelihood(model):

@@ -49,8 +49,8 @@ class PaperOptimizer(Optimizer):
 
     def _surrogate(self) -> Surrogate:
         if self._method in RIVALS:
-            return RivalSurrogate(self._max_cond, noisy=False, rival=RIVALS[self._method])
-        return PlainSurrogate(self._max_cond, noisy=False)
+            return RivalSurrogate(self.max_cond, noisy=False, rival=RIVALS[self._method])
+        return PlainSurrogate(self.max_cond, noisy=False)
 
 
 @torch.no_grad()
@@ -58,7 +58,7 @@ def factorized_condition(model: GradientEnhancedGP) -> float:
     """The condition number of the matrix that the model's method factorizes."""
     if isinstance(model, BaselineGP):
         return condition_number(model.regularized_matrix()).item()
-    factor = model._predictor().factor_and_weights()[0]
+    factor = model.solution().factor
     assert isinstance(factor, DenseFactor | SubspaceFactor)
     parts = (factor.inside, factor.outside) if isinstance(factor, SubspaceFactor) else (factor,)
     roots = torch.cat([torch.linalg.svdvals(part.cholesky.lower) for part in parts])

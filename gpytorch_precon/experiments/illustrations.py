@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..kernels.profiles import PreconditionedRBFKernelGrad
 from ..linalg.nugget import block_nugget, gershgorin_nugget, trace_nugget
-from ..models.fitting import fit
 from ..models.gp import GradientEnhancedGP
+from ..models.training import fit
 from .maps import KERNELS, make_kernel
 
 

@@ -14,8 +14,8 @@ from ..kernels.profiles import (
     PreconditionedRBFKernelGrad,
     PreconditionedRQKernelGrad,
 )
-from ..models.fitting import fit
 from ..models.gp import GradientEnhancedGP
+from ..models.training import fit
 from .convergence import MAX_COND, RIVALS
 from .rivals import BaselineGP, condition_number
 from .rosenbrock import rosenbrock

@@ -15,12 +15,12 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..fitting.profile_likelihood import ProfileLikelihood
+from ..inference.prior import Prior
+from ..inference.systems import observed_matrix
 from ..linalg.nugget import gershgorin_nugget
 from ..models.gp import GradientEnhancedGP
-from ..models.observations import Observations
-from ..models.prior import Prior
-from ..models.profile_likelihood import ProfileLikelihood
-from ..models.systems import observed_matrix
+from ..models.training import fit_problem
 from ..optim.surrogates import first_guesses, warm_start_of
 
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
@@ -54,31 +54,33 @@ class BaselineGP(GradientEnhancedGP):
         max_cond: float = 1e10,
         covar_module: Kernel | None = None,
     ) -> None:
-        super().__init__(train_X, train_Y, 0.0, covar_module=covar_module)
-        self._set_data(Observations(train_X, train_Y, None))
-        self.max_cond = max_cond
+        super().__init__(train_X, train_Y, covar_module=covar_module, max_cond=max_cond)
+        # The plain nugget takes the place of the learned noise.
+        self.likelihood.requires_grad_(False)
         n, d = train_X.shape
         self.plain_nugget = gershgorin_nugget(n, d, max_cond)
-        self.stretch = train_X.new_ones(d)
+        self.register_buffer("stretch", train_X.new_ones(d))
 
-    @property
+    @property  # type: ignore[misc]
     def nugget(self) -> float:
         """The plain nugget enters as noise, and nothing is added after scaling."""
         return 0.0
 
-    def _prior(self, kernel: Kernel | None = None) -> Prior:
-        prior = super()._prior(kernel)
+    def build_prior(self, kernel: Kernel | None = None) -> Prior:
+        prior = super().build_prior(kernel)
         noise = self.plain_nugget * prior.variances[..., :1] * self._row_units().square()
-        return replace(prior, noise=noise, round_noise=False)
+        return replace(prior, noise=noise, isotropic_noise=False)
 
     def _row_units(self) -> Tensor:
         return pad(self.stretch, (1, 0), value=1.0)
 
     def regularized_matrix(self) -> Tensor:
         """K + ηI on the stretched inputs, ordered by derivative."""
-        prior = self._prior()
-        units = self._row_units().repeat_interleave(self._data.X.shape[-2])
-        matrix = observed_matrix(prior.covariance, self._data) / prior.variances[..., :1, None]
+        prior = self.build_prior()
+        units = self._row_units().repeat_interleave(self.observations.X.shape[-2])
+        matrix = (
+            observed_matrix(prior.covariance, self.observations) / prior.variances[..., :1, None]
+        )
         return matrix / units / units.unsqueeze(-1) + torch.diag(self.plain_nugget + 0 * units)
 
     def custom_fit(self, mll: ExactMarginalLogLikelihood, **options: Any) -> Any:
@@ -90,7 +92,8 @@ class BaselineGP(GradientEnhancedGP):
 
     def search(self, warm_start: dict[str, list[float]], constrained: bool = True) -> bool:
         """Maximize the likelihood by SLSQP, and say whether the constraint is active."""
-        likelihood = ProfileLikelihood(self, lengthscale_range=(1e-8, 1e20))
+        likelihood = ProfileLikelihood(fit_problem(self), lengthscale_range=(1e-8, 1e20))
+        assert self.max_cond is not None
         limit = math.log(self.max_cond) - _MARGIN
 
         def as_point(t: np.ndarray) -> Tensor:
@@ -108,7 +111,7 @@ class BaselineGP(GradientEnhancedGP):
         @_remembered
         @torch.no_grad()
         def slack(t: np.ndarray) -> float:
-            likelihood.assign(as_point(t))
+            likelihood.space.assign(as_point(t))
             return limit - condition_number(self.regularized_matrix()).log().item()
 
         def slack_gradient(t: np.ndarray) -> np.ndarray:
@@ -124,7 +127,10 @@ class BaselineGP(GradientEnhancedGP):
             return next(filter(feasible, (near + share * (far - near) for share in _RETREATS)))
 
         # With no γ above 1 the constraint holds for any data.
-        guesses = [*first_guesses(likelihood, warm_start), likelihood.guess(1 / self.stretch)]
+        guesses = [
+            *first_guesses(self, likelihood, warm_start),
+            likelihood.space.guess(1 / self.stretch),
+        ]
         ranked = sorted((guess[0].numpy() for guess in guesses), key=lambda t: loss(t)[0])
         lengthened = first_feasible(ranked[0], np.maximum(ranked[0], guesses[-1][0].numpy()))
         start = min(lengthened, next(filter(feasible, ranked)), key=lambda t: loss(t)[0])
@@ -134,7 +140,7 @@ class BaselineGP(GradientEnhancedGP):
             start,
             jac=True,
             method="SLSQP",
-            bounds=likelihood.bounds().T.numpy(),
+            bounds=likelihood.space.bounds().T.numpy(),
             constraints=[constraint] if constrained else [],
             options={"maxiter": 15, "ftol": 1e-5} if warm_start else {"maxiter": 200, "ftol": 1e-9},
         )
@@ -176,7 +182,7 @@ class RescalingGP(BaselineGP):
         self._stretch_along(self.stretch)
 
     def _stretch_along(self, proportions: Tensor) -> None:
-        X = self._data.X
+        X = self.observations.X
         closest = torch.pdist((X - X[0]) * proportions).min()
         self.stretch = proportions * required_distance(*X.shape) / closest
 

@@ -1,28 +1,38 @@
 """The GPyTorch side of the derivative kernels: one base class, sums and products."""
 
-from functools import reduce
-from inspect import currentframe
-from traceback import walk_stack
+from copy import deepcopy
+from inspect import signature
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..linalg.memory import check_max_memory
-from ..linalg.nugget import Nugget, check_max_cond, check_nugget, resolve_nugget
-from .covariance import Covariance, Product, Radial, Sum
-from .kernel_operator import KernelOperator, LazyKernelOperator
+from ..linalg.nugget import Nugget, check_max_cond, check_nugget
+from .covariance import Covariance, Radial
+from .kernel_operator import KernelOperator, LazyKernelOperator, MixedSumOperator
+from .prediction_strategy import ExactPredictionStrategy
+from .stock_parents import StockSum, enclosing_stock_sum, refuse_stock_product
+from .structure import (
+    Leaf,
+    covariance_of,
+    expanded,
+    is_preconditioned,
+    memory_limit_of,
+    nuggets_for,
+    placements,
+    used_inputs,
+)
+
+# Kernel.__init__ drops any other keyword without a word.
+_KERNEL_ARGUMENTS = {*signature(Kernel.__init__).parameters, "param_transform"} - {"kwargs"}
 
 
 class _DerivativeKernel(Kernel):
     """Gives the covariance of ``[f, df/dx1, ..., df/dxd]`` at each point in turn."""
-
-    def _on_inputs(self, x1: Tensor, x2: Tensor) -> tuple[Covariance, Tensor, Tensor]:
-        """The covariance, and the columns of the inputs that it takes."""
-        raise NotImplementedError
 
     def forward(
         self,
@@ -34,32 +44,82 @@ class _DerivativeKernel(Kernel):
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch must be False for a derivative kernel; got True.")
-        _refuse_stock_product()
+        refuse_stock_product()
+        stock_sum = enclosing_stock_sum()
         same = x1 is x2 or (not diag and torch.equal(x1, x2))
-        covariance, x1, x2 = self._on_inputs(x1, x2)
+        covariance, x1, x2 = self._on_inputs(x1, x2, stock_sum)
         if diag:
             return covariance.diagonal((x1 - x2).mT.unsqueeze(-1)).squeeze(-1).mT.flatten(-2)
         n, d = x1.shape[-2:]
-        nugget = nugget_for(self, n, d, x1.dtype) if same and n > 0 else None
-        return KernelOperator(covariance.operator(x1, x2), nugget, memory_limit_of(self))
+        nuggets = nuggets_for(self, n, d, x1.dtype) if same and n > 0 else None
+        operator, max_memory = covariance.operator(x1, x2), memory_limit_of(self)
+        if nuggets and stock_sum and not is_preconditioned(stock_sum.kernel):
+            return MixedSumOperator(operator.to_dense(), nuggets.general, max_memory)
+        return KernelOperator(operator, nuggets, max_memory)
+
+    def _on_inputs(
+        self, x1: Tensor, x2: Tensor, stock_sum: StockSum | None
+    ) -> tuple[Covariance, Tensor, Tensor]:
+        """The covariance, and inputs with a column for each derivative that it has."""
+        d, columns = x1.shape[-1], None
+        kept = used_inputs(self, d, selected=True)
+        if stock_sum is not None:
+            # The terms of a sum must line up, so each is laid out for the sum's own inputs.
+            d, columns = stock_sum.inputs.shape[-1], stock_sum.columns
+            if columns is not None:
+                x1, x2 = (
+                    x.new_zeros(*x.shape[:-1], d).index_copy(-1, columns, x) for x in (x1, x2)
+                )
+            kept = _derivatives_of(stock_sum, kept if columns is None else columns[kept].tolist())
+        if len(kept) == d:
+            return covariance_of(self, x1.new_ones(d), columns, selected=True), x1, x2
+        covariance = covariance_of(self, x1.new_ones(d), columns, selected=True, kept=kept)
+        return covariance, x1[..., kept], x2[..., kept]
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
         result = super().__call__(x1, x2, *args, **params)
         if isinstance(result, LazyEvaluatedKernelTensor):
-            return LazyKernelOperator(*result._args, **result._kwargs)
+            return LazyKernelOperator(
+                result.x1, result.x2, self, result.last_dim_is_batch, **result.params
+            )
         return result
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return x1.shape[-1] + 1
 
-    def __add__(self, other: Kernel) -> "_SumKernel":
-        return _SumKernel(self, other)
+    def prediction_strategy(self, *args: Any) -> ExactPredictionStrategy:
+        return ExactPredictionStrategy(*args)
 
-    def __mul__(self, other: Kernel) -> "_ProductKernel":
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        batch = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        return self if batch == self.batch_shape else expanded(self, batch)
+
+    def __add__(self, other: Kernel) -> Kernel:
+        probe = torch.empty(0, 1)
+        is_stock_derivative = (
+            not is_preconditioned(other) and other.num_outputs_per_input(probe, probe) == 2
+        )
+        return AdditiveKernel(self, other) if is_stock_derivative else _SumKernel(self, other)
+
+    def __mul__(self, other: Kernel) -> Kernel:
         return _ProductKernel(self, other)
 
 
-class PreconditionedRadialKernelGrad(_DerivativeKernel):
+def _derivatives_of(stock_sum: StockSum, needed: list[int]) -> list[int]:
+    """The inputs along which a stock sum has derivatives, which its first term decides."""
+    kernel, inputs, d = stock_sum.kernel, stock_sum.inputs, stock_sum.inputs.shape[-1]
+    if kernel.num_outputs_per_input(inputs, inputs) == d + 1:
+        return list(range(d))
+    available = used_inputs(kernel.kernels[0], d)
+    if not set(needed) <= set(available):
+        raise ValueError(
+            f"This sum's first term has derivatives along inputs {available} only; got a later "
+            f"term that uses {needed}. Start the sum with a kernel that is no sum or product."
+        )
+    return available
+
+
+class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
     """Base of the derivative kernels. A subclass gives only its radial ``profile``.
 
     Args:
@@ -71,7 +131,6 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel):
     """
 
     has_lengthscale = True
-    _default_nugget = "block"
 
     def __init__(
         self,
@@ -81,12 +140,15 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel):
         max_memory: float | None = None,
         **kwargs: Any,
     ) -> None:
+        if unknown := kwargs.keys() - _KERNEL_ARGUMENTS:
+            raise ValueError(
+                f"{type(self).__name__} got unknown arguments {sorted(unknown)}. "
+                "Set a hyperparameter after construction, as in kernel.lengthscale = 0.5."
+            )
         super().__init__(*args, **kwargs)
         self.max_cond = None if max_cond is None else check_max_cond(max_cond)
-        self.nugget = self._default_nugget if nugget is None else nugget
-        self.max_memory = max_memory
-        check_nugget(self.nugget)
-        check_max_memory(max_memory)
+        self.nugget = check_nugget(self.default_nugget if nugget is None else nugget)
+        self.max_memory = check_max_memory(max_memory)
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """φ, -2φ' and 4φ'' at s = |(x - y)/ℓ|², each ``... x n x m`` like s.
@@ -101,21 +163,24 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel):
             f"Pathwise sampling needs {type(self).__name__} to define spectral_scales()."
         )
 
+    def radial(self, d: int) -> Radial:
+        rate = self.lengthscale.squeeze(-2).reciprocal()
+        return Radial(rate.expand(*rate.shape[:-1], d), self.profile, self.spectral_scales)
+
     def _set_lengthscale(self, value: Tensor | float) -> None:
         # GPyTorch would round a Python float to float32 on the way.
         like = self.raw_lengthscale
         super()._set_lengthscale(torch.as_tensor(value, dtype=like.dtype, device=like.device))
 
-    def _rate(self, d: int) -> Tensor:
-        if self.ard_num_dims not in (None, d):
-            raise ValueError(f"ard_num_dims is {self.ard_num_dims}, but there are {d} inputs.")
-        rate = self.lengthscale.squeeze(-2).reciprocal()
-        return rate.expand(*rate.shape[:-1], d)
-
-    def _on_inputs(self, x1: Tensor, x2: Tensor) -> tuple[Covariance, Tensor, Tensor]:
-        # GPyTorch has already picked the active columns.
-        rate = self._rate(x1.shape[-1]).to(x1.dtype)
-        return Radial(rate, self.profile, self.spectral_scales), x1, x2
+    def __getitem__(self, index: Any) -> Kernel:
+        if self.active_dims is None or not self.batch_shape:
+            return super().__getitem__(index)
+        # GPyTorch would index active_dims as if it had batch dimensions.
+        unrestricted = deepcopy(self)
+        unrestricted.active_dims = None
+        member = unrestricted[index]
+        member.active_dims = self.active_dims
+        return member
 
 
 class _CompositeKernel(_DerivativeKernel):
@@ -123,14 +188,10 @@ class _CompositeKernel(_DerivativeKernel):
 
     def __init__(self, *kernels: Kernel) -> None:
         super().__init__(*kernels)
-        radial_parts(self)
-
-    def _on_inputs(self, x1: Tensor, x2: Tensor) -> tuple[Covariance, Tensor, Tensor]:
-        used = used_inputs(self, x1.shape[-1])
-        return covariance_of(self, x1.new_ones(x1.shape[-1]), used), x1[..., used], x2[..., used]
+        placements(self)  # A part that is not ours fails here, not at the first use.
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return len(used_inputs(self, x1.shape[-1])) + 1
+        return len(used_inputs(self, x1.shape[-1], selected=True)) + 1
 
 
 class _SumKernel(_CompositeKernel, AdditiveKernel):
@@ -139,82 +200,3 @@ class _SumKernel(_CompositeKernel, AdditiveKernel):
 
 class _ProductKernel(_CompositeKernel, ProductKernel):
     pass
-
-
-def _refuse_stock_product() -> None:
-    """GPyTorch's product multiplies entry by entry, which breaks the product rule.
-
-    It passes its parts nothing to know it by, so the call stack is the only evidence.
-    """
-    if any(
-        frame.f_code is ProductKernel.forward.__code__ for frame, _ in walk_stack(currentframe())
-    ):
-        raise ValueError(
-            "GPyTorch's ProductKernel does not apply the product rule. Multiply preconditioned "
-            "kernels directly: write ScaleKernel(k1 * k2), not ScaleKernel(k1) * k2."
-        )
-
-
-def radial_parts(kernel: Kernel) -> list[PreconditionedRadialKernelGrad]:
-    """The leaves of a sum, product or scaling of our kernels. Any other kernel is refused."""
-    if isinstance(kernel, PreconditionedRadialKernelGrad):
-        return [kernel]
-    if isinstance(kernel, ScaleKernel):
-        return radial_parts(kernel.base_kernel)
-    if isinstance(kernel, AdditiveKernel | ProductKernel):
-        return [leaf for part in kernel.kernels for leaf in radial_parts(part)]
-    raise ValueError(
-        "covar_module, and each part of a sum or product, must be a preconditioned derivative "
-        f"kernel such as PreconditionedRBFKernelGrad; got {type(kernel).__name__}."
-    )
-
-
-def used_inputs(kernel: Kernel, d: int) -> list[int]:
-    chosen = [leaf.active_dims for leaf in radial_parts(kernel)]
-    return sorted({i % d for dims in chosen for i in (range(d) if dims is None else dims.tolist())})
-
-
-def covariance_of(kernel: Kernel, unit: Tensor, columns: list[int] | None = None) -> Covariance:
-    """The kernel as a covariance on ``columns`` of inputs that it sees divided by ``unit``."""
-    if isinstance(kernel, ScaleKernel):
-        return covariance_of(kernel.base_kernel, unit, columns).scaled(kernel.outputscale)
-    if not isinstance(kernel, PreconditionedRadialKernelGrad):
-        combine = Sum if isinstance(kernel, AdditiveKernel) else Product
-        return reduce(combine, [covariance_of(part, unit, columns) for part in kernel.kernels])
-    d = unit.shape[-1]
-    if kernel.active_dims is None:
-        rate = kernel._rate(d)
-    else:
-        active = kernel._rate(len(kernel.active_dims))
-        rate = active.new_zeros(*active.shape[:-1], d).index_copy(-1, kernel.active_dims, active)
-    rate = rate / unit
-    if columns is not None:
-        rate = rate[..., columns]
-    return Radial(rate, kernel.profile, kernel.spectral_scales)
-
-
-def nugget_for(
-    kernel: Kernel,
-    n: int,
-    d: int,
-    dtype: torch.dtype,
-    max_cond: float | None = None,
-    nugget: Nugget | None = None,
-) -> float:
-    """The largest nugget that a part of the kernel asks for, unless overridden here."""
-    leaves = radial_parts(kernel)
-
-    def rule(leaf: PreconditionedRadialKernelGrad) -> Nugget:
-        if nugget is not None:
-            return nugget
-        return "block" if len(leaves) > 1 and leaf.nugget == leaf._default_nugget else leaf.nugget
-
-    return max(
-        resolve_nugget(rule(leaf), n, d, leaf.max_cond if max_cond is None else max_cond, dtype)
-        for leaf in leaves
-    )
-
-
-def memory_limit_of(kernel: Kernel) -> float | None:
-    limits = [leaf.max_memory for leaf in radial_parts(kernel)]
-    return max((limit for limit in limits if limit is not None), default=None)

@@ -72,6 +72,15 @@ class Radial(Covariance):
             return (phi * weight,) * 3
         return phi * weight, a * weight, b * weight
 
+    def placed(self, unit: Tensor, columns: Tensor | None, kept: list[int] | None) -> "Radial":
+        """This covariance of ``columns`` of the inputs over ``unit``, as one of those ``kept``."""
+        rate = self.rate.to(unit.dtype)
+        if columns is not None:
+            rate = rate.new_zeros(*rate.shape[:-1], unit.shape[-1]).index_copy(-1, columns, rate)
+        rate = rate / unit
+        rate = rate if kept is None else rate[..., kept]
+        return Radial(rate, self.unit_profile, self.spectral_scales, self.weight)
+
     def _terms(self, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         w = self.rate.square()
         u = gaps * w[..., None, None]
@@ -111,12 +120,12 @@ class Radial(Covariance):
 
     def weighted_gradient(self, gaps: Tensor, weights: Tensor) -> Tensor:
         u, w, _, a, b = self._terms(gaps)
-        pull = a * weights[..., :1, :]
+        coefficients = a * weights[..., :1, :]
         if weights.shape[-2] == 1:
-            return -(u * pull.unsqueeze(-3)).sum(-1)
+            return -(u * coefficients.unsqueeze(-3)).sum(-1)
         slopes = weights[..., 1:, :]
-        pull = pull + b * (u * slopes.unsqueeze(-2)).sum(-3)
-        return w.unsqueeze(-1) * (slopes @ a.mT) - (u * pull.unsqueeze(-3)).sum(-1)
+        coefficients = coefficients + b * (u * slopes.unsqueeze(-2)).sum(-3)
+        return w.unsqueeze(-1) * (slopes @ a.mT) - (u * coefficients.unsqueeze(-3)).sum(-1)
 
     def operator(self, x1: Tensor, x2: Tensor) -> LinearOperator:
         profile = self.profile(squared_distances(x1, x2, self.rate))

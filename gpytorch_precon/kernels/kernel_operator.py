@@ -1,7 +1,7 @@
 """What the kernels return: the true covariance, which takes its nugget when noise is added.
 
 GPyTorch does not tell a kernel which block it evaluates. But only the training block has a
-likelihood's diagonal added to it, so that addition is where the nugget goes in.
+likelihood's noise added to it, so that addition is where the nugget goes in.
 """
 
 from typing import Any
@@ -9,39 +9,63 @@ from typing import Any
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
-from linear_operator.operators import DiagLinearOperator, SumLinearOperator
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    KroneckerProductLinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 
 from ..linalg.cholesky import diagonal_of
 from ..linalg.memory import require_memory
+from ..linalg.nugget import Nuggets
 from ..linalg.scaled_operator import DiagonallyScaledLinearOperator, MaskIndexing
 
 
+def _is_noise(operator: Any) -> bool:
+    """Whether a likelihood made this: a diagonal, or one block repeated for every point."""
+    if isinstance(operator, DiagLinearOperator):
+        return bool((operator.diagonal() >= 0).all())
+    return isinstance(operator, KroneckerProductLinearOperator) and any(
+        isinstance(factor, DiagLinearOperator) for factor in operator.linear_ops
+    )
+
+
+def _with_noise(
+    covariance: LinearOperator, noise: LinearOperator, nugget: float, max_memory: float | None
+) -> DiagonallyScaledLinearOperator:
+    noise_variances = noise.diagonal()
+    batch = torch.broadcast_shapes(covariance.batch_shape, noise.batch_shape)
+    require_memory(covariance.shape[-1], batch.numel(), noise_variances, max_memory)
+    matrix = covariance.to_dense()
+    variances = diagonal_of(matrix) + noise_variances
+    if not isinstance(noise, DiagLinearOperator):
+        matrix = matrix + noise.to_dense()
+    return DiagonallyScaledLinearOperator.from_covariance(matrix, variances, nugget)
+
+
 class KernelOperator(MaskIndexing, LinearOperator):
-    """``base``, plus the nugget that it needs. That is ``None`` if the two inputs differ."""
+    """``base``, plus the nuggets that it needs. Those are ``None`` if the two inputs differ."""
 
     def __init__(
-        self, base: LinearOperator, nugget: float | None, max_memory: float | None
+        self, base: LinearOperator, nuggets: Nuggets | None, max_memory: float | None
     ) -> None:
-        super().__init__(base, nugget=nugget, max_memory=max_memory)
-        self.base, self.nugget, self.max_memory = base, nugget, max_memory
+        super().__init__(base, nuggets=nuggets, max_memory=max_memory)
+        self.base, self.nuggets, self.max_memory = base, nuggets, max_memory
 
     def _around(self, base: LinearOperator) -> "KernelOperator":
-        return KernelOperator(base, self.nugget, self.max_memory)
+        return KernelOperator(base, self.nuggets, self.max_memory)
 
     def __add__(self, other: Any) -> LinearOperator:
-        if self.nugget is not None:
-            if isinstance(other, KernelOperator) and other.nugget is not None:
+        if self.nuggets is not None:
+            if isinstance(other, KernelOperator) and other.nuggets is not None:
                 total = SumLinearOperator(self.base, other.base)
-                return KernelOperator(total, max(self.nugget, other.nugget), self.max_memory)
-            if isinstance(other, DiagLinearOperator) and (other.diagonal() >= 0).all():
-                require_memory(
-                    self.shape[-1], self.batch_shape.numel(), other.diagonal(), self.max_memory
-                )
-                covariance = self.to_dense()
-                return DiagonallyScaledLinearOperator.from_covariance(
-                    covariance, diagonal_of(covariance) + other.diagonal(), self.nugget
-                )
+                return KernelOperator(total, self.nuggets.strictest(other.nuggets), self.max_memory)
+            if _is_noise(other):
+                independent = isinstance(other, DiagLinearOperator)
+                nugget = self.nuggets.own if independent else self.nuggets.general
+                return _with_noise(self, other, nugget, self.max_memory)
         return super().__add__(other)
 
     def mul(self, other: Any) -> LinearOperator:
@@ -66,7 +90,7 @@ class KernelOperator(MaskIndexing, LinearOperator):
             isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
         )
         part = self.base._getitem(row_index, col_index, *batch_indices)
-        return KernelOperator(part, self.nugget if same else None, self.max_memory)
+        return KernelOperator(part, self.nuggets if same else None, self.max_memory)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return self.base._get_indices(row_index, col_index, *batch_indices)
@@ -84,13 +108,51 @@ class KernelOperator(MaskIndexing, LinearOperator):
         return self.base.to_dense()
 
 
+class MixedSumOperator(DenseLinearOperator):
+    """Our term in a sum with stock kernels, which takes in the others and keeps its nugget.
+
+    Their matrices are plain ``DenseLinearOperator``s. Python lets a subclass on the right of
+    ``+`` go first, so the order of the terms does not matter.
+    """
+
+    def __init__(self, tsr: Tensor, nugget: float = 0.0, max_memory: float | None = None) -> None:
+        LinearOperator.__init__(self, tsr, nugget=nugget, max_memory=max_memory)
+        self.tensor, self.nugget, self.max_memory = tsr, nugget, max_memory
+
+    def _check_args(self, tsr: Tensor, **settings: Any) -> str | None:
+        return super()._check_args(tsr)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        # The inherited slices and transposes are rebuilt without a nugget, and act as plain.
+        if self.nugget and _is_noise(other):
+            return _with_noise(self, other, self.nugget, self.max_memory)
+        if isinstance(other, DenseLinearOperator):
+            nugget = max(self.nugget, other.nugget if isinstance(other, MixedSumOperator) else 0)
+            return MixedSumOperator(self.tensor + other.tensor, nugget, self.max_memory)
+        return super().__add__(other)
+
+    def __radd__(self, other: Any) -> LinearOperator:
+        return self + other
+
+    def mul(self, other: Any) -> LinearOperator:
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return MixedSumOperator(self.tensor * other, self.nugget, self.max_memory)
+        return super().mul(other)
+
+
 class LazyKernelOperator(MaskIndexing, LazyEvaluatedKernelTensor):
     """GPyTorch's lazy kernel matrix, evaluated before noise is added so that it gets its nugget."""
 
     def __add__(self, other: Any) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator):
-            return self.evaluate_kernel() + other
-        return super().__add__(other)
+        return self.evaluate_kernel() + other if _is_noise(other) else super().__add__(other)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        # GPyTorch clears active_dims during the evaluation, and forgets them after an error.
+        active_dims = self.kernel.active_dims
+        try:
+            return super().evaluate_kernel()
+        finally:
+            self.kernel.active_dims = active_dims
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return self.evaluate_kernel()._get_indices(row_index, col_index, *batch_indices)

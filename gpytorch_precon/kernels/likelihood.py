@@ -1,8 +1,12 @@
 """A likelihood without a noise floor, for the kernels in a stock ``ExactGP``."""
 
+from typing import Any
+
 import torch
 from gpytorch.constraints import Positive
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 
@@ -33,14 +37,45 @@ class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):
             noise_constraint=log_positive(),
             has_global_noise=False,
         )
-        if noise is None:
-            return
+        if noise is not None:
+            self.raw_task_noises.requires_grad_(False).copy_(self._variances(noise).log())
+
+    def _variances(self, noise: Tensor | float) -> Tensor:
         known = torch.as_tensor(noise, dtype=torch.float64)
-        if (
-            known.shape[-1:] not in ((), (num_tasks,))
-            or not (known.isfinite() & (known >= 0)).all()
-        ):
+        fits = known.shape[-1:] in ((), (1,), (self.num_tasks,))
+        if not fits or not (known.isfinite() & (known >= 0)).all():
             raise ValueError(
-                f"noise must be one or {num_tasks} finite variances, none negative; got {noise}."
+                f"noise must be one or {self.num_tasks} finite variances, none negative; "
+                f"got {noise}."
             )
-        self.raw_task_noises.requires_grad_(False).copy_(known.log())
+        return known
+
+    def _set_task_noises(self, value: Tensor | float) -> None:
+        super()._set_task_noises(self._variances(value).to(self.raw_task_noises.device))
+
+    def _set_noise(self, value: Tensor | float) -> None:
+        raise ValueError("This likelihood has no noise common to all entries. Set task_noises.")
+
+    def marginal(
+        self,
+        function_dist: MultitaskMultivariateNormal,
+        *args: Any,
+        noise: Tensor | float | None = None,
+        **kwargs: Any,
+    ) -> MultitaskMultivariateNormal:
+        """``function_dist`` with noise: this likelihood's, or ``noise`` (``... x n x (d+1)``)."""
+        if noise is None:
+            return super().marginal(function_dist, *args, **kwargs)
+        mean, interleaved = function_dist.mean, function_dist._interleaved
+        variances = self._variances(noise).to(mean).expand(mean.shape)
+        diagonal = DiagLinearOperator((variances if interleaved else variances.mT).flatten(-2))
+        covariance = function_dist.lazy_covariance_matrix.evaluate_kernel() + diagonal
+        return type(function_dist)(mean, covariance, interleaved=interleaved)
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "FloorlessGaussianLikelihood":
+        if kwargs.get("noise") is not None:
+            raise ValueError(
+                "noise must be None, since this likelihood has the same noise at every point. "
+                "For noise that varies, use GradientEnhancedGP."
+            )
+        return super().get_fantasy_likelihood()

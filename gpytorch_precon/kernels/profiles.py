@@ -13,7 +13,7 @@ from .base import PreconditionedRadialKernelGrad
 class PreconditionedRBFKernelGrad(PreconditionedRadialKernelGrad):
     """The Gaussian kernel exp(-s/2) with derivatives: a drop-in for ``RBFKernelGrad``."""
 
-    _default_nugget = "gershgorin"
+    default_nugget = "gershgorin"
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         phi = torch.exp(-0.5 * squared_distance)
@@ -25,6 +25,11 @@ class PreconditionedRBFKernelGrad(PreconditionedRadialKernelGrad):
 
 class PreconditionedMatern52KernelGrad(PreconditionedRadialKernelGrad):
     """The Matérn kernel (1 + ρ + ρ²/3) exp(-ρ), with ρ² = 5s, and its derivatives."""
+
+    def __init__(self, *args: Any, nu: float = 2.5, **kwargs: Any) -> None:
+        if nu != 2.5:
+            raise ValueError(f"nu must be 2.5, the only order that this kernel has; got {nu}.")
+        super().__init__(*args, **kwargs)
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # The root has no derivative at zero, so there the first Taylor terms stand in.

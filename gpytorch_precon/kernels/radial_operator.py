@@ -11,6 +11,9 @@ from ..linalg.factors import concatenate
 from ..linalg.memory import chunk_length
 from .blocks import assemble, differences, interleave
 
+# The share of a number's digits that a product with a vector may lose to a common centre.
+_DIGITS_SPARED = 0.2
+
 
 class RadialOperator(LinearOperator):
     """The ``n(d+1) x m(d+1)`` matrix, in GPyTorch's order.
@@ -66,7 +69,7 @@ class RadialOperator(LinearOperator):
         """Whether one centre serves all rows. Each lengthscale of spread costs a rounding."""
         x1, _, rate = (tensor.detach() for tensor in self._args[:3])
         spread = (x1 - x1[..., :1, :]).mul_(rate).abs_()
-        return bool((spread < torch.finfo(x1.dtype).eps ** -0.2).all())
+        return bool((spread < torch.finfo(x1.dtype).eps ** -_DIGITS_SPARED).all())
 
     def _rows_times(self, rows: slice, rhs: Tensor) -> Tensor:
         x1, x2, rate, *profile = self._args
@@ -79,10 +82,10 @@ class RadialOperator(LinearOperator):
         by_point = rhs.mT.unflatten(-1, (x2.shape[-2], -1))
         values, slopes = by_point[..., :1].mT, by_point[..., 1:] * rate
         along = z1 @ slopes.mT - (z2 * slopes).sum(-1).unsqueeze(-2)
-        pull = (b * along).addcmul_(a, values)
+        coefficients = (b * along).addcmul_(a, values)
         value_rows = phi @ values.mT + (a * along).sum(-1, keepdim=True)
-        slope_rows = (a @ slopes).add_(pull @ z2).addcmul_(
-            z1, pull.sum(-1, keepdim=True), value=-1
+        slope_rows = (a @ slopes).add_(coefficients @ z2).addcmul_(
+            z1, coefficients.sum(-1, keepdim=True), value=-1
         ) * rate
         return torch.cat([value_rows, slope_rows], -1).flatten(-2).mT
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .modes import final_derivative
 from .triangular import inverse_from_cholesky, solve_lower
 
 
@@ -70,36 +70,59 @@ class CholeskyFactor:
         ``matrix`` and ``variances`` are the tensors that were factorized. The gradient
         reaches them at the cost of one inverse, and does not pass through the factor.
         """
-        return _InvQuadLogdet.apply(matrix, variances, rhs, self)
+        return _InvQuadLogdet.apply(matrix, variances, rhs, self)[:2]
 
 
 class _InvQuadLogdet(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, matrix: Tensor, variances: Tensor, rhs: Tensor, factor: CholeskyFactor
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor]:
         whitened = factor.whiten(rhs)
-        ctx.save_for_backward(factor.lower, factor.scale, whitened)
-        ctx.nugget = factor.nugget
         quadratic = whitened.square().sum((-2, -1))
-        return quadratic, factor.logdet().expand(quadratic.shape).clone()
+        logdet = factor.logdet().expand(quadratic.shape).clone()
+        # A saved output links a second derivative to the inputs, without keeping the matrix.
+        link = logdet.new_empty(0)
+        ctx.save_for_backward(factor.lower, factor.scale, whitened, link)
+        ctx.nugget = factor.nugget
+        return quadratic, logdet, link
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_quadratic: Tensor, by_logdet: Tensor) -> tuple[Tensor | None, ...]:
-        lower, scale, whitened = ctx.saved_tensors
-        inverse_scale = scale.reciprocal().unsqueeze(-1)
-        solution = solve_lower(lower, whitened, transpose=True) * inverse_scale
-        weighted = solution * by_quadratic[..., None, None]
-        if not any(ctx.needs_input_grad[:2]):
-            return None, None, 2 * weighted, None
+    def backward(
+        ctx: Any, by_quadratic: Tensor, by_logdet: Tensor, _: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        lower, scale, whitened, link = ctx.saved_tensors
+        factor = CholeskyFactor(lower, scale, ctx.nugget)
+        with torch.no_grad():
+            gradients = _gradients(
+                factor, whitened, by_quadratic, by_logdet, any(ctx.needs_input_grad[:2])
+            )
+        if torch.is_grad_enabled():
+            sources = (link, by_quadratic, by_logdet)
+            gradients = [g if g is None else final_derivative(g, *sources) for g in gradients]
+        return *gradients, None
 
-        size, columns = solution.shape[-2:]
-        weights = inverse_from_cholesky(lower).expand(*by_logdet.shape, size, size).contiguous()
-        weights.mul_(inverse_scale * by_logdet[..., None, None]).mul_(inverse_scale.mT)
-        weights.view(-1, size, size).baddbmm_(
-            weighted.reshape(-1, size, columns), solution.reshape(-1, size, columns).mT, alpha=-1
-        )
-        by_variances = (1 + ctx.nugget) * diagonal_of(weights)
-        diagonal_of(weights).zero_()
-        return weights, by_variances, 2 * weighted, None
+
+def _gradients(
+    factor: CholeskyFactor,
+    whitened: Tensor,
+    by_quadratic: Tensor,
+    by_logdet: Tensor,
+    of_matrix: bool,
+) -> list[Tensor | None]:
+    """The gradients in the matrix and its variances (if ``of_matrix``), and the right side."""
+    inverse_scale = factor.scale.reciprocal().unsqueeze(-1)
+    solution = solve_lower(factor.lower, whitened, transpose=True) * inverse_scale
+    weighted = solution * by_quadratic[..., None, None]
+    if not of_matrix:
+        return [None, None, 2 * weighted]
+
+    size, columns = solution.shape[-2:]
+    weights = inverse_from_cholesky(factor.lower).expand(*by_logdet.shape, size, size).contiguous()
+    weights.mul_(inverse_scale * by_logdet[..., None, None]).mul_(inverse_scale.mT)
+    weights.view(-1, size, size).baddbmm_(
+        weighted.reshape(-1, size, columns), solution.reshape(-1, size, columns).mT, alpha=-1
+    )
+    by_variances = (1 + factor.nugget) * diagonal_of(weights)
+    diagonal_of(weights).zero_()
+    return [weights, by_variances, 2 * weighted]

@@ -111,7 +111,8 @@ class SubspaceFactor:
 
     def whiten(self, rhs: Tensor) -> Tensor:
         inside, outside = self.split(rhs)
-        across = self.outside.whiten(outside).unflatten(-1, (-1, rhs.shape[-1])).flatten(-3, -2)
+        by_input = (self.basis.shape[-2], rhs.shape[-1])
+        across = self.outside.whiten(outside).unflatten(-1, by_input).flatten(-3, -2)
         return concatenate([self.inside.whiten(inside), across], -2, 2)
 
     def solve(self, rhs: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ CHUNK_ELEMENTS = 2**19
 MATRICES_PER_STEP = 3
 # Below this many bytes, asking the system for its limit costs more than it can save.
 _NEGLIGIBLE = 2**26
+# The standard library cannot ask Windows for its memory.
+_ASSUMED_ON_WINDOWS = 16e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,9 +25,10 @@ def chunk_length(elements_each: int) -> int:
     return max(1, CHUNK_ELEMENTS // max(1, elements_each))
 
 
-def check_max_memory(max_memory: float | None) -> None:
+def check_max_memory(max_memory: float | None) -> float | None:
     if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
         raise ValueError(f"max_memory must be a positive number of bytes; got {max_memory!r}.")
+    return max_memory
 
 
 def require_memory(rows: int, batch: int, like: Tensor, max_memory: float | None) -> None:
@@ -48,7 +51,7 @@ def _capacity(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if sys.platform == "win32":
-        return 16e9
+        return _ASSUMED_ON_WINDOWS
     import resource
 
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]

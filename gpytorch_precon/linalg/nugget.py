@@ -5,6 +5,7 @@ Each is a bound on the largest eigenvalue, divided by ``max_cond - 1``.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral, Real
 
 import torch
@@ -15,6 +16,20 @@ Nugget = str | float | NuggetRule
 _DEFAULT_MAX_COND = {torch.float64: 1e10, torch.float32: 1e5}
 # The nugget stays some tens of roundings above the error of a Cholesky pivot.
 _LARGEST_MAX_COND = {torch.float64: 1e14, torch.float32: 2e5}
+
+
+@dataclass(frozen=True)
+class Nuggets:
+    """``own`` keeps the bound for our kernels with independent noise.
+
+    ``general`` keeps it whatever covariance is added to them.
+    """
+
+    own: float
+    general: float
+
+    def strictest(self, other: "Nuggets") -> "Nuggets":
+        return Nuggets(max(self.own, other.own), max(self.general, other.general))
 
 
 def gershgorin_nugget(n: int, d: int, max_cond: float = 1e10) -> float:
@@ -56,18 +71,19 @@ def check_max_cond(max_cond: float, dtype: torch.dtype = torch.float64) -> float
     return float(max_cond)
 
 
-def check_nugget(nugget: Nugget) -> None:
+def check_nugget(nugget: Nugget) -> Nugget:
     is_rule = callable(nugget) or (isinstance(nugget, str) and nugget in _RULES)
     if not is_rule and not (isinstance(nugget, Real) and 0 < float(nugget) < math.inf):
         raise ValueError(
             f"nugget must be one of {list(_RULES)}, a function of (n, d, max_cond) "
             f"or a positive number; got {nugget!r}."
         )
+    return nugget
 
 
 def resolve_nugget(
     nugget: Nugget, n: int, d: int, max_cond: float | None, dtype: torch.dtype
-) -> float:
+) -> Nuggets:
     """The value of a rule or number, refused if it would not keep the bound."""
     if dtype not in _DEFAULT_MAX_COND:
         raise ValueError(f"The inputs must be float64 or float32; got {dtype}.")
@@ -83,7 +99,7 @@ def resolve_nugget(
             f"nugget must be at least {needed:.3g} to keep the condition number of {n} points "
             f"below {max_cond:.3g} in {dtype}; got {value:.3g}. Raise it, or name a rule."
         )
-    return value
+    return Nuggets(value, max(value, trace_nugget(n, d, max_cond)))
 
 
 def _check_sizes(n: int, d: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from inspect import currentframe
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .cholesky import CholeskyFactor, diagonal_of, to_correlation
+from .masked import make_masking_exact
 
 
 class MaskIndexing:
@@ -79,6 +81,16 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         else:
             inner = self._constant_factor
         return CholeskyFactor(inner.lower, inner.scale * self.scale, self.nugget)
+
+    def submatrix(self, mask: Tensor) -> "DiagonallyScaledLinearOperator":
+        """The rows and columns where ``mask`` (``N``) is true, which keep the bound."""
+        correlation = self.correlation[..., mask, :][..., mask]
+        return type(self)(correlation, self.scale[..., mask], self.nugget)
+
+    def size(self, dim: int | None = None) -> torch.Size | int:
+        frame = currentframe()
+        make_masking_exact(frame and frame.f_back)
+        return super().size(dim)
 
     def _size(self) -> torch.Size:
         return self.correlation.shape

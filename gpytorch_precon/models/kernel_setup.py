@@ -1,14 +1,15 @@
 """Making a user's kernel fit the model's data."""
 
-from copy import deepcopy
+from itertools import pairwise
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from ..kernels.base import PreconditionedRadialKernelGrad, radial_parts, used_inputs
+from ..kernels.base import PreconditionedRadialKernelGrad
 from ..kernels.likelihood import log_positive
 from ..kernels.profiles import PreconditionedRBFKernelGrad
+from ..kernels.structure import Placement, expanded, overall_scales, placements, used_inputs
 from .validation import check_batch
 
 
@@ -20,54 +21,60 @@ def prepare_kernel(kernel: Kernel | None, X: Tensor, batch: torch.Size) -> Kerne
             ard_num_dims=d, batch_shape=batch, lengthscale_constraint=log_positive()
         )
         return default.to(X)
-    for leaf in radial_parts(kernel):
-        dims = range(d) if leaf.active_dims is None else leaf.active_dims.tolist()
-        if leaf.ard_num_dims not in (None, len(dims)) or not all(0 <= dim < d for dim in dims):
-            raise ValueError(
-                f"covar_module must fit the {d} inputs of train_X; got ard_num_dims="
-                f"{leaf.ard_num_dims} and active_dims={leaf.active_dims}."
-            )
-    if unused := sorted(set(range(d)) - set(used_inputs(kernel, d))):
-        raise ValueError(
-            f"covar_module must use all {d} inputs; its active_dims leave out {unused}. "
-            "Drop those columns from train_X, and their derivatives from train_Y."
-        )
+    check_kernel(kernel, d)
     if check_batch(kernel.batch_shape, batch, "covar_module", "the data") != batch:
         raise ValueError(
             f"covar_module must have the data's batch shape {tuple(batch)} or none; "
             f"got {tuple(kernel.batch_shape)}. Expand train_X to match."
         )
-    if any(leaf.batch_shape != batch for leaf in radial_parts(kernel)):
-        kernel = _expanded(kernel, batch)
+    if any(each.leaf.batch_shape != batch for each in placements(kernel)):
+        kernel = expanded(kernel, batch)
     return kernel.to(X)
 
 
-def lengthscale_for(leaf: PreconditionedRadialKernelGrad, by_input: Tensor) -> Tensor:
-    """Lengthscales for all inputs (``... x d``), reduced to those that ``leaf`` has."""
-    if leaf.active_dims is not None:
-        by_input = by_input.index_select(-1, leaf.active_dims)
-    if leaf.ard_num_dims is None:
+def check_kernel(kernel: Kernel, d: int) -> None:
+    if unused := sorted(set(range(d)) - set(used_inputs(kernel, d))):
+        raise ValueError(
+            f"covar_module must use all {d} inputs; its active_dims leave out {unused}. "
+            "Drop those columns from train_X, and their derivatives from train_Y."
+        )
+    for leaf, _, lineage in placements(kernel):
+        if type(leaf).forward is not PreconditionedRadialKernelGrad.forward:
+            raise ValueError(
+                f"The model evaluates a kernel's profile() and never its forward(), which "
+                f"{type(leaf).__name__} overrides. Define the kernel by profile() alone."
+            )
+        for inner, outer in pairwise(lineage):
+            dims = [k.active_dims.tolist() for k in (inner, outer) if k.active_dims is not None]
+            if isinstance(outer, ScaleKernel) and dims[1:] not in ([], dims[:1]):
+                raise ValueError(
+                    "A ScaleKernel and its base_kernel must have the same active_dims; "
+                    f"got {dims[1]} and {dims[0]}. Set both."
+                )
+
+
+def lengthscale_for(placement: Placement, by_input: Tensor) -> Tensor:
+    """Lengthscales for all inputs (``... x d``), reduced to those that the leaf has."""
+    if placement.columns is not None:
+        by_input = by_input.index_select(-1, placement.columns)
+    if placement.leaf.ard_num_dims is None:
         return by_input.square().mean(-1, keepdim=True).sqrt()
     return by_input
 
 
 @torch.no_grad()
-def initialize_lengthscales(kernel: Kernel, by_input: Tensor) -> None:
-    """Start from the data's size where a lengthscale still has GPyTorch's default."""
-    for leaf in radial_parts(kernel):
-        guess = lengthscale_for(leaf, by_input).unsqueeze(-2)
-        raw = leaf.raw_lengthscale_constraint.inverse_transform(guess)
-        untouched = leaf.raw_lengthscale.requires_grad and not leaf.raw_lengthscale.any()
-        if untouched and raw.isfinite().all() and leaf.raw_lengthscale_constraint.check(guess):
-            leaf.raw_lengthscale.copy_(raw)
+def initialize_kernel(kernel: Kernel, lengthscales: Tensor, variance: Tensor) -> None:
+    """Start from the data's sizes, in the kernel's units, where GPyTorch's default still stands."""
+    for placement in placements(kernel):
+        guess = lengthscale_for(placement, lengthscales).unsqueeze(-2)
+        _initialize(placement.leaf, "raw_lengthscale", guess)
+    for scale in overall_scales(kernel):
+        _initialize(scale, "raw_outputscale", scale.outputscale * variance)
 
 
-def _expanded(kernel: Kernel, batch: torch.Size) -> Kernel:
-    # Kernel.expand_batch leaves members sharing memory, and mishandles sums and active_dims.
-    kernel = deepcopy(kernel)
-    parts = [(part, len(part.batch_shape)) for part in (kernel, *kernel.sub_kernels())]
-    for part, batch_dims in parts:
-        part.batch_shape = batch
-        for parameter in part.parameters(recurse=False):
-            parameter.data = parameter.data.expand(*batch, *parameter.shape[batch_dims:]).clone()
-    return kernel
+def _initialize(kernel: Kernel, name: str, guess: Tensor) -> None:
+    parameter, constraint = getattr(kernel, name), getattr(kernel, f"{name}_constraint")
+    raw = constraint.inverse_transform(guess)
+    untouched = parameter.requires_grad and not parameter.any()
+    if untouched and raw.isfinite().all() and constraint.check(guess):
+        parameter.copy_(raw)

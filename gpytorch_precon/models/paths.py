@@ -4,18 +4,20 @@ import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
+from ..inference.predictor import Solution
 from ..kernels.blocks import differences
-from .predictor import Predictor
+from .validation import check_inputs
 
+# As many as BoTorch's own paths have features.
 _FREQUENCIES = 1024
 
 
 class PosteriorPath(SamplePath):
     """Functions drawn from the posterior: ``... x q x d`` to ``samples x batch x q``."""
 
-    def __init__(self, predictor: Predictor, sample_shape: torch.Size) -> None:
+    def __init__(self, solution: Solution, sample_shape: torch.Size) -> None:
         super().__init__()
-        prior, data = predictor.prior, predictor.data
+        prior, data = solution.prior, solution.data
         self._prior, self._data = prior, data
         shape = torch.Size([_FREQUENCIES, *data.batch_shape])
         self._frequencies = prior.covariance.frequencies(shape).movedim(0, -1)
@@ -28,10 +30,9 @@ class PosteriorPath(SamplePath):
         if data.layout.components > 1:
             drawn = torch.cat([drawn, self._prior_gradients(data.X)], -2)
         # The nugget acts as noise, so it is drawn along with it.
-        noise = prior.noise_of(data) + predictor.nugget * prior.variances_of(data)
+        noise = prior.noise_of(data) + solution.nugget * prior.variances_of(data)
         drawn = drawn + noise.sqrt() * torch.randn_like(drawn)
-        factor, weights = predictor.factor_and_weights()
-        self._weights = weights - factor.solve(drawn.unsqueeze(-1)).squeeze(-1)
+        self._weights = solution.weights - solution.factor.solve(drawn.unsqueeze(-1)).squeeze(-1)
 
     def _waves(self, X: Tensor) -> tuple[Tensor, Tensor]:
         phases = (X - self._data.X[..., :1, :]) @ self._frequencies
@@ -52,6 +53,7 @@ class PosteriorPath(SamplePath):
         return torch.stack(columns, -1)
 
     def forward(self, X: Tensor) -> Tensor:
+        check_inputs(X, "X", self._data.X)
         left = self._data.layout.components > 1
         cross = self._prior.covariance.blocks(differences(self._data.X, X), left, False)
         update = torch.einsum("...cnq,...cn->...q", cross.squeeze(-2), self._weights)

@@ -18,9 +18,12 @@ def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
         _refuse(X, ~X.isfinite(), name, "finite", "Drop that point")
 
 
-def check_outputs(Y: Tensor, X: Tensor, name: str, x_name: str) -> None:
+def check_outputs(Y: Tensor, X: Tensor, name: str, x_name: str, width: int | None = None) -> None:
+    """``Y`` must have a row for each point of ``X``, and ``width`` columns if that is given."""
     _check_tensor(Y, name, X)
     n, d = X.shape[-2:]
+    if width is not None and Y.shape[-2:] != (n, width):
+        raise ValueError(f"{name} must have shape ... x {n} x {width}; got {tuple(Y.shape)}.")
     if Y.shape[-2:] not in ((n, d + 1), (n, 1)):
         raise ValueError(
             f"{name} must have shape ... x {n} x {d + 1} (the value, then the gradient) or "
@@ -57,6 +60,8 @@ def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str
 
 def as_variances(noise: Any, Y: Tensor, name: str) -> Tensor:
     """Known variances for each entry of ``Y``, zero where no batch member observes it."""
+    if isinstance(noise, bool):
+        raise ValueError(f"{name} must be variances or None; got {noise}.")
     try:
         noise = torch.as_tensor(noise, dtype=Y.dtype, device=Y.device)
     except (TypeError, ValueError, RuntimeError):

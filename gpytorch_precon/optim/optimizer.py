@@ -13,9 +13,9 @@ import torch
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
+from ..fitting.lbfgs import one_blas_thread
 from ..linalg.nugget import check_max_cond
 from ..models.gp import GradientEnhancedGP
-from ..models.search import one_blas_thread
 from . import checkpoint as checkpoints
 from .acceptance import absorb
 from .functions import evaluate_constraints, read_evaluation
@@ -65,16 +65,16 @@ class Optimizer:
             lambda value: 0 < value < math.inf,
         )
         _check_number("omega", omega, "finite", math.isfinite)
-        self._max_cond, self._noisy, self._omega = check_max_cond(max_cond), bool(noisy), omega
+        self.max_cond, self._noisy, self._omega = check_max_cond(max_cond), bool(noisy), omega
         self._rule = StoppingRule(
             tol,
             200 + (20 if noisy else 100) * len(problem.x0) if maxfev is None else maxfev,
             initial_radius or _default_radius(problem),
         )
-        self._device = x0.device if isinstance(x0, Tensor) else None
+        self.device = x0.device if isinstance(x0, Tensor) else None
         self.model: GradientEnhancedGP | None = None
 
-        self._run = run = Run(problem)
+        self.run = run = Run(problem)
         self._path = None if checkpoint is None else Path(checkpoint)
         self._identity = {
             **problem.identity(),
@@ -92,17 +92,17 @@ class Optimizer:
         else:
             # A path that cannot be written should fail before an evaluation is paid for.
             self._save()
-        self._reason = Reason.RUNNING
+        self.reason = Reason.RUNNING
         self._review()
 
     def ask(self) -> np.ndarray | None:
         """The next point to evaluate, the same until it is told; or ``None`` if the run is over."""
-        if self._run.state.unsettled:
+        if self.run.state.unsettled:
             self._review()
-        if self._reason is Reason.RUNNING and self._run.state.pending is None:
+        if self.reason is Reason.RUNNING and self.run.state.pending is None:
             self._plan()
             self._save()
-        return np.array(self._run.state.pending) if self._reason is Reason.RUNNING else None
+        return np.array(self.run.state.pending) if self.reason is Reason.RUNNING else None
 
     def tell(
         self,
@@ -116,34 +116,34 @@ class Optimizer:
         ``constraints`` has the values and Jacobian of each nonlinear constraint. By default
         their functions are called.
         """
-        run = self._run
+        run = self.run
         x = as_point(x, "x", len(run.problem.x0))
         if constraints is None:
-            constraints = evaluate_constraints(run.problem, x, self._device)
+            constraints = evaluate_constraints(run.problem, x, self.device)
         new, run.problem.sizes = read_evaluation(run.problem, x, [(value, gradient), *constraints])
         with np.errstate(all="ignore"):
             optimality = optimality_at(run.problem, new)
             new, state = absorb(run, new, optimality, self._noisy, self._rule.tolerance(run))
-        self._run = Run(run.problem, [*run.history, new], [*run.optimality, optimality], state)
+        self.run = Run(run.problem, [*run.history, new], [*run.optimality, optimality], state)
         self._save()
         self._review()
 
     def result(self) -> OptimizeResult:
         """The best point so far, the history, and why the run ended."""
-        run, d = self._run, len(self._run.problem.x0)
+        run, d = self.run, len(self.run.problem.x0)
         history = OptimizeResult(
             x=np.array([each.x for each in run.history]).reshape(-1, d),
             fun=np.array([each.values[0] for each in run.history]),
             jac=np.array([each.gradients[0] for each in run.history]).reshape(-1, d),
             optimality=np.array([each.residual for each in run.optimality]),
         )
-        status, message = self._reason.value
+        status, message = self.reason.value
         count = len(run.history)
         result = OptimizeResult(
             message=message,
             success=status == 0,
             status=status,
-            reason=self._reason.name.lower(),
+            reason=self.reason.name.lower(),
             x=run.problem.start.copy(),
             fun=np.nan,
             jac=np.full(d, np.nan),
@@ -167,27 +167,27 @@ class Optimizer:
     def _surrogate(self) -> Surrogate:
         """What each step is planned on."""
         if self._noisy:
-            return PlainSurrogate(self._max_cond, noisy=True, search=False)
-        return QuasiNewtonSurrogate(self._max_cond)
+            return PlainSurrogate(self.max_cond, noisy=True, search=False)
+        return QuasiNewtonSurrogate(self.max_cond)
 
     @one_blas_thread()
     @torch.no_grad()
     def _review(self) -> None:
         """Finish judging the latest evaluation, which is safely stored by now."""
-        if self._run.state.unsettled:
-            self._run.state = settle(self._run, PlainSurrogate(self._max_cond, noisy=True))
-        self._reason = self._rule.after_evaluation(self._run, self._noisy)
+        if self.run.state.unsettled:
+            self.run.state = settle(self.run, PlainSurrogate(self.max_cond, noisy=True))
+        self.reason = self._rule.after_evaluation(self.run, self._noisy)
 
     @one_blas_thread()
     @torch.no_grad()
     def _plan(self) -> None:
         """Set the pending point, or the reason to stop."""
-        run, problem = self._run, self._run.problem
+        run, problem = self.run, self.run.problem
         if run.state.centre is None:
             run.state.pending = problem.start.tolist()
             return
         if not problem.free.any():
-            self._reason = self._rule.when_stuck(run, self._noisy)
+            self.reason = self._rule.when_stuck(run, self._noisy)
             return
         if (probe := self._rule.probe(run)) is not None:
             pending = problem.moved(run.best.x, probe).tolist()
@@ -209,7 +209,7 @@ class Optimizer:
             if not np.isfinite(x).all() or np.array_equal(x, centre.x):
                 break
             if not any(np.array_equal(x, each.x) for each in run.history):
-                self._run.state = replace(
+                self.run.state = replace(
                     run.state,
                     pending=x.tolist(),
                     used=proposal.used,
@@ -220,11 +220,11 @@ class Optimizer:
             # That point is known to be no better, so this counts as a failed step.
             shrunk = np.multiply(run.state.reach, min(proposal.used, 1.0) / 2)
             run = replace(run, state=replace(run.state, reach=shrunk.tolist()))
-        self._reason = self._rule.when_stuck(run, self._noisy)
+        self.reason = self._rule.when_stuck(run, self._noisy)
 
     def _save(self) -> None:
         if self._path is not None:
-            run = self._run
+            run = self.run
             stored = checkpoints.Checkpoint(run.history, run.state, run.problem.sizes)
             checkpoints.save(self._path, self._identity, stored)
 

@@ -92,12 +92,12 @@ def minimize(
     try:
         while (x := optimizer.ask()) is not None:
             # Constraints first, so that an error in them cannot cost an evaluation of fun.
-            limited = evaluate_constraints(optimizer._run.problem, x, optimizer._device)
-            optimizer.tell(x, *evaluate_objective(fun, jac, args, x, optimizer._device), limited)
+            limited = evaluate_constraints(optimizer.run.problem, x, optimizer.device)
+            optimizer.tell(x, *evaluate_objective(fun, jac, args, x, optimizer.device), limited)
             if disp:
                 _show_progress(optimizer.result())
             if callback is not None and _callback_stops(callback, optimizer.result()):
-                optimizer._reason = Reason.CALLBACK
+                optimizer.reason = Reason.CALLBACK
     except BaseException as error:
         partial = error.result = optimizer.result()  # type: ignore[attr-defined]
         if partial.nfev:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..fitting.profile_likelihood import ProfileLikelihood
 from ..kernels.likelihood import log_positive
 from ..kernels.profiles import PreconditionedRQKernelGrad
 from ..models.gp import GradientEnhancedGP
-from ..models.profile_likelihood import ProfileLikelihood
+from ..models.training import fit_problem
 from .curvature import Frame, quasi_newton_frame
 from .history import EPS
 from .window import select_window
@@ -114,9 +115,9 @@ class QuasiNewtonSurrogate:
         kernel.raw_alpha.requires_grad_(False)
         radius = X.norm(dim=-1).max()
         model = GradientEnhancedGP(X, Y, 0.0, covar_module=kernel, max_cond=self.max_cond)
-        likelihood = ProfileLikelihood(model)
+        likelihood = ProfileLikelihood(fit_problem(model))
         everywhere = radius.expand(*Y.shape[:-2], X.shape[-1])
-        guesses = [likelihood.guess(factor * everywhere) for factor in self._LENGTHSCALES]
+        guesses = [likelihood.space.guess(factor * everywhere) for factor in self._LENGTHSCALES]
         likelihood.finish(likelihood.ranked(guesses)[0][0])
         return model
 
@@ -171,37 +172,43 @@ class PlainSurrogate:
         self, X: Tensor, Y: Tensor, warm_start: dict[str, list[float]]
     ) -> tuple[GradientEnhancedGP, dict[str, list[float]]]:
         model = GradientEnhancedGP(X, Y, None if self.noisy else 0.0, max_cond=self.max_cond)
-        likelihood = ProfileLikelihood(model)
+        likelihood = ProfileLikelihood(fit_problem(model))
         if warm_start and not self.search:
-            likelihood.finish(resumed(likelihood, warm_start))
+            likelihood.finish(resumed(model, likelihood, warm_start))
             return model, warm_start
         noises = ((EPS, 1e-4), (1e-4, 1e-4), (EPS, 1.0)) if self.noisy else (None,)
-        points, losses = likelihood.ranked(first_guesses(likelihood, warm_start, noises))
+        points, losses = likelihood.ranked(first_guesses(model, likelihood, warm_start, noises))
         likelihood.finish(likelihood.descend(points[0], losses[0], maxiter=15, ftol=1e-6)[0])
         return model, warm_start_of(model)
 
 
 def first_guesses(
+    model: GradientEnhancedGP,
     likelihood: ProfileLikelihood,
     warm_start: dict[str, list[float]],
     noises: tuple[tuple[float, float] | None, ...] = (None,),
 ) -> list[Tensor]:
     """A few equal lengthscales of the window's size, and the last solution."""
-    X, batch = likelihood.data.X, likelihood.data.batch_shape
+    X, batch = likelihood.problem.data.X, likelihood.problem.data.batch_shape
     radius = (X - X[0]).norm(dim=-1).max().expand(*batch, X.shape[-1])
-    guesses = [likelihood.guess(f * radius, noise) for f in (0.3, 1, 3, 10) for noise in noises]
-    return [*guesses, resumed(likelihood, warm_start)] if warm_start else guesses
+    guesses = [
+        likelihood.space.guess(f * radius, noise) for f in (0.3, 1, 3, 10) for noise in noises
+    ]
+    return [*guesses, resumed(model, likelihood, warm_start)] if warm_start else guesses
 
 
 def warm_start_of(model: GradientEnhancedGP) -> dict[str, list[float]]:
     """The searched parameters, all of which belong to the kernel or the likelihood."""
-    return {name: p.flatten().tolist() for name, p in model.named_parameters() if "." in name}
+    searched = ((name, p) for name, p in model.named_parameters() if p.requires_grad)
+    return {name: p.flatten().tolist() for name, p in searched if "." in name}
 
 
-def resumed(likelihood: ProfileLikelihood, warm_start: dict[str, list[float]]) -> Tensor:
+def resumed(
+    model: GradientEnhancedGP, likelihood: ProfileLikelihood, warm_start: dict[str, list[float]]
+) -> Tensor:
     for name, values in warm_start.items():
-        parameter = likelihood.model.get_parameter(name)
+        parameter = model.get_parameter(name)
         last = parameter.new_tensor(values).view(*parameter.shape[:-1], -1)
         # The number of noise levels follows the size of the window.
         parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, keepdim=True))
-    return likelihood.current()
+    return likelihood.space.current()

@@ -2,9 +2,7 @@ import itertools
 
 import pytest
 import torch
-from botorch.fit import fit_gpytorch_mll
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from helpers import log_likelihood
+from helpers import fit, log_likelihood
 from oracles import KERNELS, assert_close, autograd_matrix, rand, scalar_formula, tensor
 
 from gpytorch_precon.experiments.maps import ten_point_design
@@ -14,12 +12,7 @@ from gpytorch_precon.experiments.rivals import (
     condition_number,
     required_distance,
 )
-from gpytorch_precon.models.fitting import fit as fit_closed_forms
-
-
-def fit(model):
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
+from gpytorch_precon.models.training import fit as fit_closed_forms
 
 
 @pytest.mark.parametrize("rival", [BaselineGP, RescalingGP])

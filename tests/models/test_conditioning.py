@@ -1,10 +1,8 @@
-from unittest.mock import patch
-
 import pytest
 import torch
 from botorch.models import ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
-from helpers import log_likelihood, rebuilt, shaken
+from helpers import factorized_sizes, log_likelihood, rebuilt, shaken
 from oracles import KERNELS, DenseGP, assert_close, rand, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
@@ -53,12 +51,6 @@ def test_uneven_known_noise_must_be_given_for_new_points():
     X, Y = wave_data(7, 2)
     with pytest.raises(ValueError, match="noise must be given"):
         GradientEnhancedGP(X, Y, rand(7, 3)).condition_on_observations(X[:1], Y[:1])
-
-
-def factorized_sizes(action):
-    with patch("torch.linalg.cholesky", wraps=torch.linalg.cholesky) as cholesky:
-        action()
-    return [tuple(call.args[0].shape) for call in cholesky.call_args_list]
 
 
 def test_prediction_factorizes_once_and_a_fixed_nugget_extends_the_factor():
@@ -159,5 +151,5 @@ def test_dense_subspace_and_extended_factors_have_the_dense_log_determinant(n, d
     Y[-1, 1] = torch.nan
     parent = shaken(GradientEnhancedGP(X[:n], Y[:n], nugget=1e-8))
     for model in (parent, parent.condition_on_observations(X[n:], Y[n:])):
-        factor = model._predictor().factor_and_weights()[0]
+        factor = model.solution().factor
         assert_close(factor.logdet(), DenseGP(model).matrix.logdet())

@@ -26,12 +26,12 @@ GAPS = {
 
 
 def uses_subspace(model):
-    return isinstance(model._predictor().factor_and_weights()[0], SubspaceFactor)
+    return isinstance(model.solution().factor, SubspaceFactor)
 
 
 def force_dense(model):
-    model._data.__dict__["layout"] = replace(model._data.layout, tree=None)
-    model._clear_cache()
+    model.set_train_data()
+    vars(model.observations)["layout"] = replace(model.observations.layout, tree=None)
 
 
 @pytest.mark.parametrize("gaps", GAPS)

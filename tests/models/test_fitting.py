@@ -21,6 +21,7 @@ from oracles import (
     wave_data,
     with_gradients,
 )
+from torch.distributions import MultivariateNormal
 
 from gpytorch_precon import GradientEnhancedGP, PreconditionedRadialKernelGrad
 
@@ -141,7 +142,8 @@ def test_degenerate_data_fits_without_a_warning(case, noise):
     with warnings.catch_warnings(action="error"):
         model = fitted(X, Y, noise)
         posterior = model.posterior(torch.cat([X, rand(3, 3)]))
-        assert posterior.rsample().isfinite().all()
+        draws = posterior.rsample(torch.Size([2000]))
+    assert ((draws - posterior.mean).square().mean(0) / posterior.variance - 1).abs().max() < 0.2
     assert (posterior.variance > 0).all()
     assert (posterior.mean[: len(X), 0] - Y[:, 0]).abs().max() < 1e-3
     assert (model.gradient_posterior(X).mean - Y[:, 1:]).abs().max() < 1e-3
@@ -161,8 +163,11 @@ def test_missing_entries_cost_no_rows():
     X, Y = wave_data(300, 40)
     Y[2:, 1:] = Y[:, 3:] = torch.nan
     model = GradientEnhancedGP(X, Y, max_memory=3e6)
-    assert model.train_covariance().shape == (304, 304)
-    assert log_likelihood(model).isfinite()
+    values = Y.flatten()[~Y.flatten().isnan()]
+    means = (Y * 0 + torch.eye(1, 41) * model.hyperparameters().mean).flatten()
+    dense = MultivariateNormal(means[~means.isnan()], model.train_covariance().to_dense())
+    assert dense.event_shape == (304,)
+    assert_close(log_likelihood(model), dense.log_prob(values))
 
 
 def test_priors_constraints_and_frozen_parameters_are_respected():
@@ -220,7 +225,7 @@ def test_an_interrupted_fit_changes_nothing(monkeypatch):
 
     model = GradientEnhancedGP(*noisy_data(8, 2))
     before = log_likelihood(model)
-    monkeypatch.setattr("gpytorch_precon.models.profile_likelihood.minimize_each", interrupt)
+    monkeypatch.setattr("gpytorch_precon.fitting.profile_likelihood.minimize_each", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert log_likelihood(model) == before

@@ -9,7 +9,7 @@ import torch
 from botorch.models import ModelListGP
 from gpytorch.kernels import RBFKernelGrad
 from helpers import log_likelihood
-from oracles import KERNELS, assert_close, rand, wave_data
+from oracles import KERNELS, DenseGP, assert_close, rand, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
 
@@ -72,7 +72,7 @@ def test_no_test_points_give_an_empty_posterior():
 
 def test_marginal_variances_never_build_the_joint_matrix():
     model, points = GradientEnhancedGP(*wave_data(10, 10)), rand(10_000, 10)
-    with patch("gpytorch_precon.models.predictor.Prediction.covariance", None):
+    with patch("gpytorch_precon.inference.prediction.Prediction.covariance", None):
         variances = model.posterior(points).variance
         listed = ModelListGP(model, model).posterior(points).variance
     assert_close(listed[:, 1:], variances)
@@ -85,7 +85,7 @@ def test_the_user_can_set_the_size_limit():
     with pytest.raises(MemoryError, match=r"120 x 120 needs about 0.000346 GB.*max_memory"):
         log_likelihood(model)
     model.max_memory = 1e6
-    assert log_likelihood(model).isfinite()
+    assert_close(log_likelihood(model), DenseGP(model).log_likelihood())
 
 
 UNDER_A_CAP = """

@@ -7,12 +7,14 @@ import pytest
 import torch
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize
+from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
 from helpers import rebuilt, shaken
 from oracles import KERNELS, assert_close, rand, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RBF, MATERN, RQ = KERNELS
 BUILDERS = {
     "default": GradientEnhancedGP,
@@ -61,8 +63,22 @@ def test_a_posterior_can_be_pickled():
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_format_1_opens_whole(name):
-    stored = torch.load(Path(__file__).parents[1] / "fixtures" / "state_v1.pt", weights_only=True)
+    stored = torch.load(FIXTURES / "state_v1.pt", weights_only=True)
     model = BUILDERS[name](stored["X"], stored["Y"])
+    model.load_state_dict(stored[name]["state"])
+    assert_close(predictions(model, stored["X_test"]), stored[name]["predictions"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        ("scaled", lambda: ScaleKernel(RBF(ard_num_dims=2), None, Interval(0.01, 0.02))),
+        ("scaled sum", lambda: ScaleKernel(RQ()) + ScaleKernel(MATERN())),
+    ],
+)
+def test_format_1_opens_whole_where_a_scale_kernel_now_owns_the_scale(name, kernel):
+    stored = torch.load(FIXTURES / "state_v1_scale_kernels.pt", weights_only=True)
+    model = GradientEnhancedGP(stored["X"], stored["Y"], covar_module=kernel())
     model.load_state_dict(stored[name]["state"])
     assert_close(predictions(model, stored["X_test"]), stored[name]["predictions"], 1e-7)
 

@@ -18,8 +18,16 @@ class Prior:
     variances: Tensor
     noise: Tensor | None
     # Whether the gradient's learned noise is the same along every scaled direction.
-    round_noise: bool
+    isotropic_noise: bool
+    # Whether the kernel has a single lengthscale for all inputs.
     one_lengthscale: bool
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether this prior is linked to parameters. Those of the kernel reach its variances."""
+        return any(
+            t is not None and t.requires_grad for t in (self.mean, self.variances, self.noise)
+        )
 
     def noise_of(self, data: Observations) -> Tensor:
         """The noise variance of each entry, broadcastable to ``... x D x n``."""

@@ -1,19 +1,16 @@
-"""Training data, and the layout of its observed entries.
+"""Where the observed entries are.
 
-The layout is worked out once, so that a training step never branches on a tensor's values.
+This is worked out once, so that a training step never branches on a tensor's values.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..kernels.blocks import squared_distances
-from ..linalg.factors import Selection, concatenate
+from ..linalg.factors import Selection
 from ..linalg.triangular import solve_lower
 
 
@@ -72,77 +69,23 @@ class Layout:
     exact_gradients: bool = True
     same_noise_along_each_input: bool = True
 
-
-@dataclass(frozen=True)
-class Observations:
-    """``X`` is ``... x n x d`` and ``Y`` is ``... x n x (d+1 or 1)``, NaN where not observed.
-
-    ``noise`` holds known variances like ``Y``, with NaN where the learned level applies.
-    """
-
-    X: Tensor
-    Y: Tensor
-    noise: Tensor | None
-
-    @cached_property
-    def batch_shape(self) -> torch.Size:
-        batches = {self.X.shape[:-2], self.Y.shape[:-2]}
-        return batches.pop() if len(batches) == 1 else torch.broadcast_shapes(*batches)
-
-    @property
-    def requires_grad(self) -> bool:
-        return any(t is not None and t.requires_grad for t in (self.X, self.Y, self.noise))
-
-    @cached_property
-    def layout(self) -> Layout:
-        return _find_layout(self)
-
-    def by_derivative(self, like_Y: Tensor) -> Tensor:
-        """``... x n x (d+1 or 1)`` as ``... x D x n``."""
-        return like_Y.mT[..., : self.layout.components, :]
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
-        """Apply ``function`` to each tensor, those of the layout too."""
-        mapped = _map_tensors(self, function)
-        mapped.__dict__["layout"] = _map_tensors(self.layout, function)
-        return mapped
-
-    def followed_by(self, other: "Observations") -> "Observations":
-        width = max(self.Y.shape[-1], other.Y.shape[-1])
-
-        def join(parts: list[Tensor], fill: float) -> Tensor:
-            return concatenate([pad(t, (0, width - t.shape[-1]), value=fill) for t in parts], -2, 2)
-
-        noise = None
-        if self.noise is not None or other.noise is not None:
-            both = [
-                part.Y.new_full(part.Y.shape[-2:], torch.nan) if part.noise is None else part.noise
-                for part in (self, other)
-            ]
-            noise = join(both, 0.0)
-        X = concatenate([self.X, other.X], -2, 2)
-        return Observations(X, join([self.Y, other.Y], torch.nan), noise)
-
-
-def _map_tensors(item: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    if is_dataclass(item) and not isinstance(item, type):
-        return replace(
-            item, **{f.name: _map_tensors(getattr(item, f.name), function) for f in fields(item)}
-        )
-    return function(item) if isinstance(item, Tensor) else item
+    def to(self, like: Tensor) -> "Layout":
+        """This layout for data with the dtype and device of ``like``."""
+        return _moved(self, like)
 
 
 def _indices(flags: Tensor) -> Tensor | None:
     return None if flags.all() else flags.nonzero().squeeze(-1)
 
 
-def _find_layout(data: Observations) -> Layout:
-    n, d = data.X.shape[-2:]
-    observed = ~data.Y.isnan().mT
+def find_layout(X: Tensor, Y: Tensor, noise: Tensor | None) -> Layout:
+    """The layout of ``Y``, for tensors as in ``Observations``."""
+    n, d = X.shape[-2:]
+    observed = ~Y.isnan().mT
     if not observed[..., 1:, :].any():
         observed = observed[..., :1, :]
     components = observed.shape[-2]
-    members = observed.reshape(-1, components, n)
+    members = observed.reshape(observed.shape[:-2].numel(), components, n)
     union = members.any(0)
     shared = bool((members == union).all())
     if shared:
@@ -162,13 +105,22 @@ def _find_layout(data: Observations) -> Layout:
         layout = replace(layout, points=_indices(points), dims=_indices(dims), kept=_indices(built))
 
     gradients = observed[..., 1:, :]
+    # The subspace route factorizes n² rows, and needs each gradient whole or absent.
     if n * max(n, 2) < len(rows) and (gradients == gradients[..., :1, :]).all():
-        layout = replace(layout, tree=Tree.of(data.X.detach()))
-        if data.noise is not None:
-            known = torch.where(gradients, data.noise.mT[..., 1:, :].nan_to_num(0), 0)
+        layout = replace(layout, tree=Tree.of(X.detach()))
+        if noise is not None:
+            known = torch.where(gradients, noise.mT[..., 1:, :].nan_to_num(0), 0)
             layout = replace(
                 layout,
                 exact_gradients=not known.any(),
                 same_noise_along_each_input=bool((known == known[..., :1, :]).all()),
             )
     return layout
+
+
+def _moved(item: Any, like: Tensor) -> Any:
+    if is_dataclass(item) and not isinstance(item, type):
+        return replace(item, **{f.name: _moved(getattr(item, f.name), like) for f in fields(item)})
+    if isinstance(item, Tensor):
+        return item.to(like if item.is_floating_point() else like.device)
+    return item

@@ -1,5 +1,6 @@
-"""The factorized training data, and what it predicts at new points."""
+"""The posterior's mean, variance and covariance at new points."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -7,84 +8,60 @@ from torch import Tensor
 
 from ..kernels.blocks import differences, interleave
 from ..linalg.cholesky import diagonal_of
-from ..linalg.factors import ExtendedFactor, Factor, concatenate
+from ..linalg.factors import concatenate
 from ..linalg.memory import chunk_length
-from .observations import Observations
+from .predictor import Solution
 from .prior import Prior
-from .systems import observed_matrix, training_system
 
 # Which of [f, df/dx1, ..., df/dxd] to predict.
 VALUE, GRADIENT, BOTH = slice(0, 1), slice(1, None), slice(0, None)
+# An entry of a joint covariance is off by a few roundings of the prior variance, and a matrix of
+# q x q such errors has a norm of a few times sqrt(q). This many on the diagonal covers both.
+_ROUNDINGS = 16
 
-# Solves recurse through extensions, so after this many one factorization takes their place.
-_LONGEST_CHAIN = 32
+
+def _rounding_of_joint(variances: Tensor, size: int) -> Tensor:
+    """What keeps a computed covariance of ``size`` rows definite, for these prior variances."""
+    return _ROUNDINGS * torch.finfo(variances.dtype).eps * size**0.5 * variances
 
 
-class Predictor:
-    """Data under a fixed prior. It factorizes once, or extends a parent's factor."""
+def prior_covariance(prior: Prior, X: Tensor, components: slice) -> Tensor:
+    """Of C ``components`` at ``X`` (``... x q x d``): ``... x qC x qC``, ordered by point."""
+    if components == VALUE:
+        return prior.covariance.values(X, X)
+    blocks = prior.covariance.blocks(differences(X, X), True, True)
+    return interleave(blocks[..., components, :, components, :])
 
-    def __init__(
-        self, prior: Prior, data: Observations, nugget: float, max_memory: float | None
-    ) -> None:
-        self.prior, self.data, self.nugget, self.max_memory = prior, data, nugget, max_memory
-        self._extension: tuple[Predictor, Observations] | None = None
-        self._chain = 0
-        self._factors: dict[float, Factor] = {}
-        self._weights: Tensor | None = None
 
-    def extend(self, parent: "Predictor", added: Observations) -> None:
-        """Where it pays, build on the factor of ``parent``, whose data lacks only ``added``."""
-        # Fantasies share one base factor, even if their nugget means making it anew.
-        is_fantasy = self.data.requires_grad or self.data.batch_shape != parent.data.batch_shape
-        if is_fantasy or (self.nugget == parent.nugget and parent._chain < _LONGEST_CHAIN):
-            self._extension, self._chain = (parent, added), parent._chain + 1
+@dataclass(frozen=True)
+class PriorPrediction:
+    """``Prediction`` from no data."""
 
-    def factor_and_weights(self) -> tuple[Factor, Tensor]:
-        """The factor, and Σ⁻¹(y - mean) as ``... x D x n``."""
-        factor, weights = self._factor_with(self.nugget), self._weights
-        if weights is None:
-            residual = self.prior.residual(self.data, self.data.Y)
-            weights = factor.solve(residual.unsqueeze(-1)).squeeze(-1)
-            # A kept graph could be backpropagated through only once.
-            if not self.data.requires_grad:
-                self._weights = weights
-        return factor, weights
+    prior: Prior
+    X: Tensor
+    components: slice
 
-    def _factor_with(self, nugget: float) -> Factor:
-        if nugget in self._factors:
-            return self._factors[nugget]
-        factor: Factor
-        if self._extension is None:
-            factor = training_system(self.prior, self.data, nugget, self.max_memory).factor
-        else:
-            factor = self._extend(*self._extension, nugget)
-        if not self.data.requires_grad:
-            # At most two stay: this predictor's own, and the last that a fantasy asked for.
-            kept = {key: old for key, old in self._factors.items() if self.nugget in (key, nugget)}
-            self._factors = {**kept, nugget: factor}
-        return factor
+    def _at_each_point(self, by_component: Tensor) -> Tensor:
+        return by_component[..., None, self.components].expand(*self.X.shape[:-1], -1)
 
-    def _extend(self, parent: "Predictor", added: Observations, nugget: float) -> ExtendedFactor:
-        covariance, selection = self.prior.covariance, added.layout.selection
-        matrix, variances = selection.decouple(
-            observed_matrix(covariance, added), self.prior.variances_of(added), nugget
-        )
-        blocks = covariance.blocks(
-            differences(added.X, parent.data.X),
-            added.layout.components > 1,
-            parent.data.layout.components > 1,
-        )
-        cross = selection.pick(blocks.flatten(-2)).mT.unflatten(-2, blocks.shape[-2:])
-        base = parent._factor_with(nugget)
-        return ExtendedFactor.of(base, cross, matrix, (1 + nugget) * variances, selection)
+    def mean(self) -> Tensor:
+        return self._at_each_point(self.prior.means(self.X.shape[-1] + 1))
+
+    def variance(self) -> Tensor:
+        return self._at_each_point(self.prior.variances)
+
+    def covariance(self) -> Tensor:
+        variances = self.variance().flatten(-2)
+        rounding = _rounding_of_joint(variances, variances.shape[-1]).diag_embed()
+        return prior_covariance(self.prior, self.X, self.components) + rounding
 
 
 class Prediction:
     """The posterior of C ``components`` at ``X`` (``batch x q x d``), each part on demand."""
 
-    def __init__(self, predictor: Predictor, X: Tensor, components: slice) -> None:
-        self._prior, self._data, self._components = predictor.prior, predictor.data, components
-        self._factor, self._weights = predictor.factor_and_weights()
+    def __init__(self, solution: Solution, X: Tensor, components: slice) -> None:
+        self._prior, self._data, self._components = solution.prior, solution.data, components
+        self._factor, self._weights = solution.factor, solution.weights
         self._X = X
         # Batch dimensions that the model lacks become more points, which share its factor.
         self._extra = X.dim() - 2 - len(self._data.batch_shape)
@@ -121,21 +98,14 @@ class Prediction:
 
     def covariance(self) -> Tensor:
         """``batch x qC x qC``, ordered by point."""
-        X, components, covariance = self._X, self._components, self._prior.covariance
+        X, components = self._X, self._components
         whitened = [
             self._factor.whiten(self._cross(x, components)).mT for x in self._chunks(self._count)
         ]
         by_point = concatenate(whitened, -2, 2).unflatten(-2, (-1, self._count)).flatten(-2)
         rows = self._unfold(by_point).unflatten(-1, (self._count, -1)).flatten(-3, -2)
-        if components == VALUE:
-            prior = covariance.values(X, X)
-        else:
-            blocks = covariance.blocks(differences(X, X), True, True)
-            prior = interleave(blocks[..., components, :, components, :])
-        joint = prior - rows @ rows.mT
-        # The subtraction rounds each entry by about eps times the prior variance. That much
-        # again on the diagonal, for the norm of such errors, keeps the matrix definite.
-        rounding = 16 * torch.finfo(X.dtype).eps * joint.shape[-1] ** 0.5 * self._prior_variances
+        joint = prior_covariance(self._prior, X, components) - rows @ rows.mT
+        rounding = _rounding_of_joint(self._prior_variances, joint.shape[-1])
         variances = self._resolved(diagonal_of(joint).unflatten(-1, (-1, self._count))) + rounding
         return joint.diagonal_scatter(variances.flatten(-2), dim1=-2, dim2=-1)
 

@@ -8,7 +8,8 @@ from ..kernels.covariance import Covariance, Radial
 from ..linalg.cholesky import CholeskyFactor
 from ..linalg.factors import DenseFactor, Selection, SubspaceFactor
 from ..linalg.memory import require_memory
-from .observations import Layout, Observations, Tree
+from .layout import Layout, Tree
+from .observations import Observations
 from .prior import Prior
 
 
@@ -83,8 +84,8 @@ class SubspaceSystem:
         solved = self.factor.inside.solve(inside)
         across = self.factor.outside.solve(outside).squeeze(-3)
         along = (self._offsets * solved[..., 1:, :, :]).sum(-3)
-        pull = self._a * solved[..., 0, :, :] - self._b * along
-        by_edge = (self._paths.unflatten(-1, pull.shape[-2:]) * pull.unsqueeze(-3)).sum(-2)
+        by_pair = self._a * solved[..., 0, :, :] - self._b * along
+        by_edge = (self._paths.unflatten(-1, by_pair.shape[-2:]) * by_pair.unsqueeze(-3)).sum(-2)
         slope = (-2 * by_edge) @ across
         return slope - (slope @ self.factor.basis) @ self.factor.basis.mT
 
@@ -93,19 +94,45 @@ def training_system(
     prior: Prior, data: Observations, nugget: float, max_memory: float | None
 ) -> DenseSystem | SubspaceSystem:
     """Factorize the training covariance by the cheapest exact route."""
-    layout, covariance, variances = data.layout, prior.covariance, prior.variances_of(data)
-    members = data.batch_shape.numel()
-    round_noise = prior.round_noise and (
-        layout.exact_gradients or (layout.same_noise_along_each_input and prior.one_lengthscale)
+    covariance, variances, tree = prior.covariance, prior.variances_of(data), data.layout.tree
+    if tree is not None and isinstance(covariance, Radial) and _noise_is_isotropic(prior, data):
+        require_memory(data.X.shape[-2] ** 2, data.batch_shape.numel(), data.X, max_memory)
+        return SubspaceSystem(covariance, data, tree, variances, nugget)
+    matrix = checked_matrix(covariance, data, max_memory)
+    return DenseSystem(matrix, variances, data.layout.selection, nugget)
+
+
+def differentiable_factor(
+    prior: Prior, data: Observations, nugget: float, max_memory: float | None
+) -> DenseFactor:
+    """A factor that autograd can see through. Those of the two systems are constants."""
+    selection = data.layout.selection
+    matrix, variances = selection.decouple(
+        checked_matrix(prior.covariance, data, max_memory), prior.variances_of(data), nugget
     )
-    if layout.tree is not None and round_noise and isinstance(covariance, Radial):
-        require_memory(data.X.shape[-2] ** 2, members, data.X, max_memory)
-        return SubspaceSystem(covariance, data, layout.tree, variances, nugget)
-    require_memory(built_rows(data), members, data.X, max_memory)
-    return DenseSystem(observed_matrix(covariance, data), variances, layout.selection, nugget)
+    return DenseFactor(CholeskyFactor.of(matrix, variances, nugget), selection)
 
 
-def built_rows(data: Observations) -> int:
+def _noise_is_isotropic(prior: Prior, data: Observations) -> bool:
+    """Whether a gradient's noise is, and stays, the same along every scaled direction."""
+    if not prior.isotropic_noise or (data.noise is not None and data.noise.requires_grad):
+        return False
+    if data.layout.exact_gradients:
+        return True
+    if not (data.layout.same_noise_along_each_input and prior.one_lengthscale):
+        return False
+    # An input transform can give one lengthscale a different unit along each input.
+    slopes = prior.variances[..., 1:]
+    return not slopes.is_meta and bool((slopes == slopes[..., :1]).all())
+
+
+def checked_matrix(covariance: Covariance, data: Observations, max_memory: float | None) -> Tensor:
+    """``observed_matrix``, unless factorizing it would take more than ``max_memory``."""
+    require_memory(_built_rows(data), data.batch_shape.numel(), data.X, max_memory)
+    return observed_matrix(covariance, data)
+
+
+def _built_rows(data: Observations) -> int:
     """The size of the largest matrix that ``observed_matrix`` holds."""
     (n, d), layout = data.X.shape[-2:], data.layout
     points = n if layout.points is None else len(layout.points)

@@ -1,0 +1,89 @@
+"""Logarithmic, unit-free coordinates for the hyperparameters that a fit searches."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor
+from torch.nn import Parameter
+
+from .problem import Positive
+
+
+@dataclass(frozen=True)
+class LogCoordinate:
+    """Maps t in [0, ``width``] to a hyperparameter's logarithm, between ``low`` and ``high``.
+
+    The limits are ``b x k``, for b batch members, and t has the same bounds for all of them.
+    """
+
+    value: Positive
+    low: Tensor
+    high: Tensor
+    width: float
+
+    @classmethod
+    def around(
+        cls, value: Positive, typical: Tensor, factors: tuple[float, float]
+    ) -> "LogCoordinate":
+        """Search between ``factors`` times ``typical`` (``b x k``), inside the constraint."""
+        numbers = torch.finfo(typical.dtype)
+        low, high = ((typical * f).clamp(numbers.tiny, numbers.max * numbers.eps) for f in factors)
+        if value.constraint is not None:
+            # The inverse transform is infinite on the bounds themselves.
+            margin = numbers.eps**0.5
+            lowest, highest = (
+                bound.to(typical).expand(value.parameter.shape).reshape(typical.shape)
+                for bound in value.constraint
+            )
+            limits = lowest * (1 + margin), highest * (1 - margin)
+            low, high = low.clamp(*limits), high.clamp(*limits)
+        return cls(value, low.log(), high.log(), math.log(factors[1] / factors[0]))
+
+    @property
+    def parameter(self) -> Parameter:
+        return self.value.parameter
+
+    def bounds(self) -> Tensor:
+        """``2 x k``."""
+        return self.low.new_tensor([[0], [self.width]]).expand(2, self.low.shape[-1])
+
+    def locate(self, logarithm: Tensor) -> Tensor:
+        """The nearest t, ``b x k``."""
+        fraction = (logarithm - self.low) / (self.high - self.low)
+        return self.width * fraction.nan_to_num(0).clamp(0, 1)
+
+    def logarithm(self, t: Tensor) -> Tensor:
+        return torch.lerp(self.low, self.high, t / self.width)
+
+    def current(self) -> Tensor:
+        return self.locate(self.value.logarithm().reshape(self.low.shape))
+
+    def raw(self, t: Tensor) -> Tensor:
+        """The parameter's value at t, differentiable."""
+        return self.value.raw(self.logarithm(t).view(self.parameter.shape))
+
+
+@dataclass(frozen=True)
+class RawCoordinate:
+    """A parameter that need not be positive, searched as it is stored."""
+
+    parameter: Parameter
+    constraint: Interval | None
+    members: int
+
+    def bounds(self) -> Tensor:
+        """``2 x k``. A constraint without a transform leaves its bounds to the search."""
+        limits = (-math.inf, math.inf)
+        if self.constraint is not None and not self.constraint.enforced:
+            limits = tuple(self.constraint)
+        lower, upper = (torch.zeros_like(self.parameter) + limit for limit in limits)
+        by_member = (self.members, -1)
+        return torch.stack([lower.reshape(by_member).amax(0), upper.reshape(by_member).amin(0)])
+
+    def current(self) -> Tensor:
+        return self.parameter.detach().reshape(self.members, -1).clamp(*self.bounds())
+
+    def raw(self, t: Tensor) -> Tensor:
+        return t.reshape(self.parameter.shape)

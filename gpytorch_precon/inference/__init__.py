@@ -1,0 +1,1 @@
+"""Immutable data, the prior, the factorized system and its predictions, on plain tensors."""

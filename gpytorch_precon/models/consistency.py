@@ -1,0 +1,241 @@
+"""Noticing gradients that contradict their values, and naming the likely cause.
+
+Between two near points, the trapezoid rule on the gradients should give the rise of the value.
+Noise and roughness spoil that too, so a miss alone proves nothing. It counts only if a simple
+correction of the gradients removes it, or if both values and gradients are too smooth to excuse it.
+No model is involved, so a bad fit can neither cause nor hide a warning.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from scipy.special import fdtrc
+
+from ..inference.observations import Observations
+
+# Fewer points cannot tell a contradiction from chance, and more would only cost time.
+_FEWEST_POINTS, _MOST_POINTS = 5, 150
+_FEWEST_TO_JUDGE_SMOOTHNESS = 8
+_NEIGHBOURS = 3
+# The chance that a correction explains unrelated data this well.
+_SIGNIFICANCE = 1e-3
+# Honest data leans towards the right sign, so the wrong one needs less evidence.
+_SIGNIFICANCE_OF_REVERSAL = 1e-2
+# A needless parameter seldom removes more than this many times the residual variance.
+_CHANCE_GAIN = 3.0
+# The trapezoid rule's own error, as a share of the change of slope along a step.
+_TRAPEZOID_ERROR = 0.13
+# The squared misses must be this many times what noise and roughness can account for. This and
+# the four constants above balance the rates in benchmarks/contradictions.py.
+_MARGIN = 6.0
+# Misses below this share of the rises are the ordinary error of a solver or of differences.
+_HARMLESS = 0.03
+# A correction with more parameters must leave this share of the miss or less to be preferred.
+_CLEARLY_BETTER = 0.25
+# For leave-one-out smoothing: in units of the data's extent, and of its variance.
+_LENGTHSCALES, _RIDGES = (0.1, 0.2, 0.4, 0.8, 1.6), (1e-8, 1e-5, 1e-3, 1e-1, 1.0)
+
+_ADVICE = (
+    "train_Y[..., 0] is the value, and the other columns are its derivatives along train_X as it "
+    "is given. If they are right, declare their error in train_Yvar or filter this warning."
+)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """n points with a value and a whole gradient. ``Y`` and ``noise`` are ``n x (d+1)``."""
+
+    X: np.ndarray
+    Y: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def squared_distances(self) -> np.ndarray:
+        unit = self.X / np.ptp(self.X, axis=0)
+        return cdist(unit, unit, "sqeuclidean") / unit.shape[1]
+
+
+class _Steps:
+    """The steps from each point to its nearest ones, weighted so that no long one dominates."""
+
+    def __init__(self, sample: _Sample) -> None:
+        distances, self.points = sample.squared_distances, len(sample.X)
+        nearest = np.argsort(np.where(distances > 0, distances, np.inf))[:, :_NEIGHBOURS]
+        pairs = np.c_[np.arange(self.points).repeat(_NEIGHBOURS), nearest.ravel()]
+        self._start, self._end = np.unique(np.sort(pairs), axis=0).T
+        before, after = sample.Y[self._start], sample.Y[self._end]
+        steps = sample.X[self._end] - sample.X[self._start]
+        sizes = np.linalg.norm(np.c_[before[:, 1:] * steps, after[:, 1:] * steps], axis=1)
+        self._weights = 1 / np.maximum(sizes / (np.median(sizes) or np.inf), 1)
+        self.steps = self._weights[:, None] * steps
+        self.rises = self._weights * (after[:, 0] - before[:, 0])
+        # Each input's part of the trapezoid rule.
+        self.terms = (before[:, 1:] + after[:, 1:]) / 2 * self.steps
+        self.misses = self.rises - self.terms.sum(1)
+        bends = np.square((after[:, 1:] - before[:, 1:]) * self.steps).sum(1)
+        self.truncation = _TRAPEZOID_ERROR**2 * bends
+        self.declared = self.variances_from(sample.noise)
+
+    def variances_from(self, noise: np.ndarray) -> np.ndarray:
+        """The variance of each miss, under independent errors of variance ``n x (d+1)``."""
+        both = noise[self._start] + noise[self._end]
+        return self._weights**2 * both[:, 0] + (both[:, 1:] * self.steps**2).sum(1) / 4
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """A regression of the rises on the gradients, and the sum of squares that it leaves."""
+
+    cause: str
+    left: float
+    # What it could gain on gradients that are right.
+    by_chance: float
+    by_truncation: float
+    reverses: bool
+
+
+def contradiction(data: Observations) -> str | None:
+    """A message, if the gradients of any batch member contradict its values."""
+    if data.layout.components == 1:
+        return None
+    noise = data.Y.new_zeros(data.Y.shape[-2:]) if data.noise is None else data.noise.nan_to_num(0)
+    # Values near a large offset differ by their rounding, which is noise like any other.
+    noise = noise + (torch.finfo(data.Y.dtype).eps * data.Y).square().nan_to_num(0, 0)
+    X, Y, variances = (
+        tensor.detach().expand(*data.batch_shape, -1, -1).cpu().double().numpy()
+        for tensor in (data.X, data.Y, noise)
+    )
+    for member in np.ndindex(*data.batch_shape):
+        sample = _usable(X[member], Y[member], variances[member])
+        if sample is not None and (cause := _cause(sample)):
+            where = f" of batch member {member}" if member else ""
+            return f"The gradients in train_Y{where} contradict the values. {cause} {_ADVICE}"
+    return None
+
+
+def _usable(X: np.ndarray, Y: np.ndarray, noise: np.ndarray) -> _Sample | None:
+    complete = ~np.isnan(Y[:, np.r_[True, np.ptp(X, axis=0) > 0]]).any(1)
+    rows = np.flatnonzero(complete)[np.sort(np.unique(X[complete], axis=0, return_index=True)[1])]
+    if len(rows) < _FEWEST_POINTS:
+        return None
+    if len(rows) > _MOST_POINTS:
+        # At random, since every k-th row of a grid can hold an input fixed.
+        rows = np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False)
+    columns = np.r_[True, np.ptp(X[rows], axis=0) > 0]
+    # In units of the spread of the values, no square below can overflow.
+    unit = np.ptp(Y[rows, 0]) or 1.0
+    return _Sample(
+        X[rows][:, columns[1:]], Y[rows][:, columns] / unit, noise[rows][:, columns] / unit / unit
+    )
+
+
+def _cause(sample: _Sample) -> str | None:
+    """The likely cause of a contradiction, or ``None`` if there is no clear one."""
+    steps = _Steps(sample)
+    missed, total = (np.square(each).sum() for each in (steps.misses, steps.rises))
+    if total == 0 or missed <= _HARMLESS**2 * total + steps.declared.sum():
+        return None
+    best = _best_correction(steps, total)
+    if best is not None:
+        # Noise in the gradients also seems to call for a correction, which shrinks them. Its gain
+        # follows from the share of the rises that stays unexplained.
+        unexplained = best.left / total
+        shrinks = total - best.left < np.square(steps.terms.sum(1)).sum()
+        from_noise = best.left * unexplained / (1 - unexplained) if shrinks else 0
+        excusable = from_noise + best.by_chance + best.by_truncation + steps.declared.sum()
+        if best.reverses or missed - best.left > _MARGIN * excusable:
+            return best.cause
+    if steps.points < _FEWEST_TO_JUDGE_SMOOTHNESS:
+        return None
+    allowed = steps.truncation + steps.declared + steps.variances_from(_unpredictable(sample))
+    if np.median(steps.misses**2 - _MARGIN * allowed) > 0:
+        return (
+            "Both are smooth, yet no rescaling reconciles them. The columns may be other "
+            "objectives (give each its own model), be in another order than the inputs, or have "
+            "missed the chain rule of a transform."
+        )
+    return None
+
+
+def _best_correction(steps: _Steps, total: float) -> _Correction | None:
+    """The simplest correction that explains the rises beyond chance, if any does."""
+    whole, shift = steps.terms.sum(1, keepdims=True), steps.steps.sum(1, keepdims=True)
+    best = None
+    for describe, features in (
+        (_one_factor, whole),
+        (_shifted, np.c_[whole, shift]),
+        (_factor_for_each_input, steps.terms),
+        (_each_shifted, np.c_[steps.terms, steps.steps]),
+    ):
+        count = features.shape[1]
+        # The steps share their points, so no more than this many are independent.
+        freedom = steps.points - 1 - count
+        if freedom < 2:
+            continue
+        norms = np.linalg.norm(features, axis=0)
+        norms[norms == 0] = 1
+        factors = np.linalg.lstsq(features / norms, steps.rises)[0] / norms
+        left = max(np.square(steps.rises - features @ factors).sum(), total * np.finfo(float).eps)
+        chance = fdtrc(count, freedom, max(total - left, 0) / count / (left / freedom))
+        left = min(left * (steps.points - 1) / freedom, total * (1 - _SIGNIFICANCE))
+        reverses = count == 1 and factors[0] < 0
+        significant = chance < (_SIGNIFICANCE_OF_REVERSAL if reverses else _SIGNIFICANCE)
+        if significant and (best is None or left < _CLEARLY_BETTER * best.left):
+            by_chance = _CHANCE_GAIN * count * left / freedom
+            # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.
+            stretch = min(abs(1 - factors[0]), 1) if describe is _shifted else 1
+            by_truncation = stretch * steps.truncation.sum()
+            best = _Correction(describe(factors), left, by_chance, by_truncation, reverses)
+    return best
+
+
+def _one_factor(factors: np.ndarray) -> str:
+    if factors[0] < 0:
+        return (
+            "They have the opposite sign. Was the value negated for maximization but not the "
+            "gradient, or were forces given for gradients? Negate the gradient's columns."
+        )
+    return (
+        f"They would agree if multiplied by about {factors[0]:.2g}. Were the inputs or the values "
+        "rescaled without the chain rule? Pass all in the same units; the model scales them itself."
+    )
+
+
+def _factor_for_each_input(factors: np.ndarray) -> str:
+    listed = ", ".join(f"{factor:.2g}" for factor in factors)
+    return (
+        f"They would agree if their columns were multiplied by about {listed}. Were the inputs "
+        "rescaled without the chain rule? Pass all in the same units; the model scales them itself."
+    )
+
+
+def _shifted(factors: np.ndarray) -> str:
+    return (
+        "They would agree after a shift and a rescaling. Was train_Y standardized as a whole, "
+        "without the chain rule? Pass it as it was computed; the model scales it itself."
+    )
+
+
+def _each_shifted(factors: np.ndarray) -> str:
+    return (
+        "They would agree after a shift and a rescaling of each column. Was train_Y standardized "
+        "by column, without the chain rule, or are its columns other objectives?"
+    )
+
+
+def _unpredictable(sample: _Sample) -> np.ndarray:
+    """For each entry, the variance that a smoother of its own column cannot predict.
+
+    It bounds both the noise and the detail that falls between the points.
+    """
+    centred, errors = sample.Y - sample.Y.mean(0), []
+    for lengthscale in _LENGTHSCALES:
+        # The constant lets each left-out fit find its own mean.
+        kernel = 1 + np.exp(-sample.squared_distances / (2 * lengthscale**2))
+        eigenvalues, axes = np.linalg.eigh(kernel)
+        for ridge in _RIDGES:
+            inverse = axes / (eigenvalues + ridge) @ axes.T
+            errors.append(np.square(inverse @ centred / inverse.diagonal()[:, None]).mean(0))
+    return np.broadcast_to(np.min(errors, 0), sample.Y.shape)

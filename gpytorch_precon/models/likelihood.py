@@ -1,0 +1,144 @@
+"""The model's likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.distributions import Normal
+from torch.nn import Parameter
+
+from .distributions import deferred_normal
+from .validation import as_variances
+
+# A hundredth of the prior's deviation: small, but where the likelihood still has a slope.
+_INITIAL_RATIO = 1e-4
+_STOCK_MEMBERS = ("raw_noise", "noise_covar", "task_noises", "second_noise", "gradient_noise")
+_NOISE_ADVICE = "Assign likelihood.noise to start the values' noise, or pass train_Yvar to fix it."
+
+
+class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
+    """Learned noise, as the logarithm of its ratio to the prior variance of the same entry.
+
+    A ratio has no units, needs no floor, and keeps the closed form of the output scale.
+    ``raw_gradient_noise`` has a level for each input, or one for all. If the noise is known,
+    it belongs to the data and there are no parameters here.
+
+    Args:
+        like: Has the model's batch shape, dtype and device.
+        gradient_levels: 1, d, or ``None`` for known noise.
+        read: Gives the noise of a new value (``batch x 1``) in the user's units, which only the
+            model knows.
+        write: Sets it.
+    """
+
+    def __init__(
+        self,
+        like: Tensor,
+        gradient_levels: int | None,
+        read: Callable[[], Tensor],
+        write: Callable[[Tensor | float], None],
+    ) -> None:
+        super().__init__(noise_covar=None)
+        self._read, self._write = read, write
+        if gradient_levels is not None:
+            initial = torch.full_like(like, math.log(_INITIAL_RATIO)).unsqueeze(-1)
+            self.raw_value_noise = Parameter(initial)
+            self.raw_gradient_noise = Parameter(initial.repeat_interleave(gradient_levels, -1))
+
+    @property
+    def is_learned(self) -> bool:
+        return "raw_value_noise" in self._parameters
+
+    @property
+    def is_isotropic(self) -> bool:
+        return not self.is_learned or self.raw_gradient_noise.shape[-1] == 1
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance of a value's noise, ``batch x 1``. Known noise is given as its average."""
+        return self._read()
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        self._write(value)
+
+    def levels(self, variances: Tensor) -> Tensor | None:
+        """The noise variances for these prior variances, both ``... x (d+1)``."""
+        if not self.is_learned:
+            return None
+        raw = self.raw_gradient_noise
+        gradient = raw.expand(*raw.shape[:-1], variances.shape[-1] - 1)
+        return variances * torch.cat([self.raw_value_noise, gradient], -1).exp()
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *inputs: Any, noise: Tensor | None = None
+    ) -> Any:
+        """``function_dist`` with the model's noise, or with the variances ``noise`` instead."""
+        if with_noise := getattr(function_dist, "with_noise", None):
+            return with_noise(noise)
+        mean, covariance = _values_only(function_dist).mean, function_dist.lazy_covariance_matrix
+        added = self._variances(mean, noise).unsqueeze(-1)
+        return deferred_normal(
+            mean.unsqueeze(-1).expand(added.shape),
+            lambda: covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1),
+            covariance.to_dense,
+            lambda: added,
+            joint=False,
+        )
+
+    def _variances(self, values: Tensor, noise: Tensor | None) -> Tensor:
+        """The noise of each of ``values``, ``... x q``."""
+        if noise is None:
+            return torch.broadcast_tensors(self.noise.detach(), values)[0]
+        columns = noise.unsqueeze(-1) if isinstance(noise, Tensor) else noise
+        return as_variances(columns, values.unsqueeze(-1), "noise").squeeze(-1).expand_as(values)
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *inputs: Any, noise: Tensor | None = None
+    ) -> DiagLinearOperator:
+        return DiagLinearOperator(self._variances(self.noise.new_zeros(base_shape), noise))
+
+    def expected_log_prob(
+        self, target: Tensor, input: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return super().expected_log_prob(target, _values_only(input), *args, **kwargs)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """The log density of each point on its own, without GPyTorch's floor on the variance."""
+        marginal, gaps = self.marginal(function_dist, *args, **kwargs), observations.isnan()
+        normal = Normal(marginal.mean, marginal.variance.sqrt())
+        densities = normal.log_prob(observations.masked_fill(gaps, 0)).masked_fill(gaps, 0)
+        return densities.sum(-1) if len(marginal.event_shape) > 1 else densities
+
+    def register_constraint(self, param_name: str, *args: Any, **kwargs: Any) -> None:
+        raise ValueError(f"{param_name} takes no constraint, only a prior. {_NOISE_ADVICE}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _STOCK_MEMBERS and value is not None:
+            raise ValueError(f"This likelihood has no {name}. {_NOISE_ADVICE}")
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # The number of levels followed the size of the data that the state was fitted to.
+        stored = state_dict.get(prefix + "raw_gradient_noise")
+        if self.is_learned and stored is not None:
+            own = self.raw_gradient_noise
+            if own.shape[-1] != stored.shape[-1] and 1 in (own.shape[-1], stored.shape[-1]):
+                own.data, own.grad = own.new_zeros(*own.shape[:-1], stored.shape[-1]), None
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _values_only(normal: MultivariateNormal) -> MultivariateNormal:
+    if isinstance(normal, MultitaskMultivariateNormal):
+        raise ValueError(
+            "This needs a distribution of values; got one with several entries at each point. "
+            "For the gradient, use model.gradient_posterior(X, observation_noise=True)."
+        )
+    return normal
