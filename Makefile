@@ -19,6 +19,7 @@ bench: .venv/core
 	$(BIN)/python benchmarks/speed.py
 
 bench-all: bench .venv/test
+	$(BIN)/python benchmarks/cutest.py
 	$(BIN)/python benchmarks/optimizer.py
 	$(BIN)/python benchmarks/accuracy.py $(B777)
 	$(BIN)/python benchmarks/hartmann.py

@@ -48,10 +48,22 @@ ROUGH = [
 
 def sample(function, n: int) -> tuple[Tensor, Tensor]:
     low, high = function.bounds
-    X = (low + (high - low) * torch.rand(n, function.dim, dtype=low.dtype)).requires_grad_()
-    values = function.evaluate_true(X)
+    return evaluated(function, low + (high - low) * torch.rand(n, function.dim, dtype=low.dtype))
+
+
+def evaluated(function, X: Tensor) -> tuple[Tensor, Tensor]:
+    values = function.evaluate_true(X.requires_grad_())
     (gradients,) = torch.autograd.grad(values.sum(), X)
     return X.detach(), torch.cat([values.detach()[:, None], gradients], 1)
+
+
+def search_like(function, n: int) -> tuple[Tensor, Tensor]:
+    """As a search leaves them: half of the points close in on the lowest of many."""
+    X, Y = sample(function, 20 * n)
+    best, shares = X[Y[:, 0].argmin()], torch.logspace(-2, 0, n // 2, dtype=X.dtype)[:, None]
+    X = X[:n].clone()
+    X[: n // 2] = best + shares * (X[: n // 2] - best)
+    return evaluated(function, X)
 
 
 def columns(Y: Tensor, value: float, gradient: Tensor | float) -> Tensor:
@@ -86,12 +98,14 @@ MISTAKES = {
 }
 
 
-def rates(functions: list, change, sizes: tuple[int, ...], seeds: range) -> list[float]:
+def rates(
+    functions: list, change, sizes: tuple[int, ...], seeds: range, design=sample
+) -> list[float]:
     """The share of data sets of each size that get a warning."""
     warned = defaultdict(list)
     for (i, function), n, seed in itertools.product(enumerate(functions), sizes, seeds):
         torch.manual_seed(10_000 * seed + 100 * i + n)
-        message = contradiction(Observations(*change(*sample(function, n)), None))
+        message = contradiction(Observations(*change(*design(function, n)), None))
         warned[n].append(message is not None)
     return [sum(flags) / len(flags) for flags in warned.values()]
 
@@ -104,5 +118,10 @@ if __name__ == "__main__":
     for name, change in HONEST.items():
         for kind, functions in (("smooth", SMOOTH), ("rough", ROUGH)):
             row(name, kind, *rates(functions, change, sizes, seeds))
+    row(
+        "Exact, from a search",
+        "all",
+        *rates(SMOOTH + ROUGH, noisy(0, 0), sizes, seeds, search_like),
+    )
     for name, change in MISTAKES.items():
         row(name, "smooth", *rates(SMOOTH, change, sizes, seeds))

@@ -15,11 +15,11 @@ from .linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 if TYPE_CHECKING:
     from .models.gp import GradientEnhancedGP
-    from .optim.acquisition import TrustRegionAcquisition
     from .optim.optimizer import Optimizer
     from .optim.scipy_front import minimize
-    from .optim.trust_region import TrustRegion
-    from .optim.window import select_window
+    from .optim.step.acquisition import TrustRegionAcquisition
+    from .optim.step.trust_region import TrustRegion
+    from .optim.step.window import select_window
 
 __version__ = "0.1.0"
 
@@ -27,10 +27,10 @@ __version__ = "0.1.0"
 _NEED_BOTORCH = {
     "GradientEnhancedGP": ".models.gp",
     "Optimizer": ".optim.optimizer",
-    "TrustRegion": ".optim.trust_region",
-    "TrustRegionAcquisition": ".optim.acquisition",
+    "TrustRegion": ".optim.step.trust_region",
+    "TrustRegionAcquisition": ".optim.step.acquisition",
     "minimize": ".optim.scipy_front",
-    "select_window": ".optim.window",
+    "select_window": ".optim.step.window",
 }
 
 __all__ = [

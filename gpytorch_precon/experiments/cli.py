@@ -53,13 +53,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _rosenbrock(arguments: argparse.Namespace) -> int:
     # Imported late, so that --help and mistakes do not wait for BoTorch.
-    from ..optim.optimizer import Optimizer
+    from ..optim.loop import Loop, new_run
     from .convergence import descend
     from .figures import draw_one_run
 
     start = latin_starts(arguments.dim)[arguments.start]
-    optimizer = Optimizer(
-        start, tol=arguments.tol, maxfev=arguments.maxfev, max_cond=arguments.max_cond
+    optimizer = Loop(
+        new_run(start, tol=arguments.tol, maxfev=arguments.maxfev, max_cond=arguments.max_cond)
     )
     arguments.plot.parent.mkdir(parents=True, exist_ok=True)
     norms: list[float] = []

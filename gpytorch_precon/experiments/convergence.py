@@ -11,46 +11,19 @@ from typing import Any
 import joblib
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from ..linalg.factors import DenseFactor, SubspaceFactor
 from ..models.gp import GradientEnhancedGP
-from ..optim.checkpoint import write_json
-from ..optim.optimizer import Optimizer
-from ..optim.surrogates import PlainSurrogate, Surrogate, warm_start_of
-from .rivals import BaselineGP, RescalingGP, condition_number
+from ..optim.files import write_json
+from ..optim.loop import Loop
+from .plain_loop import RIVALS, paper_loop
+from .rivals import BaselineGP, condition_number
 from .rosenbrock import rosenbrock
 
 MAX_COND = 1e10
 TOLERANCE = 1e-12
-RIVALS = {"baseline": BaselineGP, "rescaling": RescalingGP}
 METHODS = (*RIVALS, "preconditioning")
-
-
-@dataclass(frozen=True)
-class RivalSurrogate(PlainSurrogate):
-    rival: type[BaselineGP] = BaselineGP
-
-    def fit(
-        self, X: Tensor, Y: Tensor, warm_start: dict[str, list[float]]
-    ) -> tuple[GradientEnhancedGP, dict[str, list[float]]]:
-        model = self.rival(X, Y, self.max_cond)
-        model.fit(warm_start)
-        return model, warm_start_of(model)
-
-
-class PaperOptimizer(Optimizer):
-    """The loop on a method's uncorrected posterior mean, in a sphere in the inputs' own units."""
-
-    def __init__(self, method: str, x0: Any, **options: Any) -> None:
-        super().__init__(x0, **options)
-        self._method = method
-
-    def _surrogate(self) -> Surrogate:
-        if self._method in RIVALS:
-            return RivalSurrogate(self.max_cond, noisy=False, rival=RIVALS[self._method])
-        return PlainSurrogate(self.max_cond, noisy=False)
 
 
 @torch.no_grad()
@@ -65,12 +38,12 @@ def factorized_condition(model: GradientEnhancedGP) -> float:
     return (roots.max() / roots.min()).item() ** 2
 
 
-def descend(optimizer: Optimizer, report: Callable[[float], None]) -> dict[str, Any]:
+def descend(optimizer: Loop, report: Callable[[float], None]) -> dict[str, Any]:
     """Run the optimizer on the Rosenbrock function, reporting each gradient norm."""
     conditions = []
     while (x := optimizer.ask()) is not None:
-        if optimizer.model is not None:
-            conditions.append(factorized_condition(optimizer.model))
+        if (model := optimizer.model()) is not None:
+            conditions.append(factorized_condition(model))
         value, gradient = rosenbrock(x)
         optimizer.tell(x, value, gradient)
         report(float(np.linalg.norm(gradient)))
@@ -95,14 +68,12 @@ class Job:
         return folder / f"{self.method}-d{len(self.start)}-start{self.index}-max{self.maxfev}.json"
 
     def run(self) -> tuple["Job", dict[str, Any]]:
-        optimizer = PaperOptimizer(
-            self.method, self.start, tol=TOLERANCE, maxfev=self.maxfev, max_cond=MAX_COND
-        )
+        optimizer = paper_loop(self.method, self.start, TOLERANCE, self.maxfev, MAX_COND)
         errors = []
 
         def note_gradient_error(_: float) -> None:
             """How far the mean's gradient is from the observed one at the best point."""
-            if (model := optimizer.model) is not None:
+            if (model := optimizer.model()) is not None:
                 observed = model.train_targets[0, 1:]
                 mean = model.gradient_posterior(model.train_inputs[0][:1]).mean[0]
                 errors.append(((mean - observed).norm() / observed.norm()).item())

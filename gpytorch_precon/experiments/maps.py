@@ -16,7 +16,8 @@ from ..kernels.profiles import (
 )
 from ..models.gp import GradientEnhancedGP
 from ..models.training import fit
-from .convergence import MAX_COND, RIVALS
+from .convergence import MAX_COND
+from .plain_loop import RIVALS
 from .rivals import BaselineGP, condition_number
 from .rosenbrock import rosenbrock
 

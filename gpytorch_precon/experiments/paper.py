@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..optim.checkpoint import write_json
+from ..optim.files import write_json
 from . import figures, illustrations
 from .convergence import METHODS, Job, run_all, summarize
 from .maps import KERNELS, PANELS, condition_map

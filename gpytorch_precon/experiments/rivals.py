@@ -21,7 +21,7 @@ from ..inference.systems import observed_matrix
 from ..linalg.nugget import gershgorin_nugget
 from ..models.gp import GradientEnhancedGP
 from ..models.training import fit_problem
-from ..optim.surrogates import first_guesses, warm_start_of
+from ..optim.step.plain_surrogate import first_guesses, warm_start_of
 
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
 _MARGIN = 1e-4

@@ -65,6 +65,8 @@ class _Steps:
         nearest = np.argsort(np.where(distances > 0, distances, np.inf))[:, :_NEIGHBOURS]
         pairs = np.c_[np.arange(self.points).repeat(_NEIGHBOURS), nearest.ravel()]
         self._start, self._end = np.unique(np.sort(pairs), axis=0).T
+        lengths = distances[self._start, self._end]
+        self.is_short = lengths <= np.median(lengths)
         before, after = sample.Y[self._start], sample.Y[self._end]
         steps = sample.X[self._end] - sample.X[self._start]
         sizes = np.linalg.norm(np.c_[before[:, 1:] * steps, after[:, 1:] * steps], axis=1)
@@ -182,6 +184,9 @@ def _best_correction(steps: _Steps, total: float) -> _Correction | None:
         left = min(left * (steps.points - 1) / freedom, total * (1 - _SIGNIFICANCE))
         reverses = count == 1 and factors[0] < 0
         significant = chance < (_SIGNIFICANCE_OF_REVERSAL if reverses else _SIGNIFICANCE)
+        # Long steps across a peak all miss the same way, but right gradients fit the short ones.
+        mended = abs(steps.rises - features @ factors) < abs(steps.misses)
+        significant &= mended[steps.is_short].mean() > 1 / 2
         if significant and (best is None or left < _CLEARLY_BETTER * best.left):
             by_chance = _CHANCE_GAIN * count * left / freedom
             # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.

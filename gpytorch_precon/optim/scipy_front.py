@@ -1,6 +1,5 @@
 """``minimize``, with SciPy's conventions."""
 
-import hashlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,12 +8,10 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
-from torch import Tensor
 
-from .functions import evaluate_constraints, evaluate_objective
-from .optimizer import Optimizer
-from .problem import as_array
-from .stopping import Reason
+from .loop import Loop, new_run
+from .problem.functions import evaluate_objective
+from .verdicts import Reason, Verdict
 
 
 def minimize(
@@ -35,6 +32,8 @@ def minimize(
     initial_radius: float | None = None,
     omega: float = 0.0,
     max_cond: float = 1e14,
+    x_scale: Any = None,
+    max_step: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """Find a local minimum of an expensive function in few evaluations.
@@ -45,14 +44,14 @@ def minimize(
     Args:
         fun: ``fun(x, *args)``. x is a float64 array, or a tensor if ``x0`` is one or ``jac``
             is None. NaN or infinity shrinks the step.
-        x0: The start: a number, list, array or tensor.
+        x0: The start: a number, list, array or tensor. x keeps its shape.
         args: Further arguments to ``fun`` and ``jac``.
         jac: True if ``fun`` returns (value, gradient); the gradient's function; or None for
             autograd on a torch function.
         bounds: ``Bounds``, or (min, max) pairs. No evaluation violates them.
         constraints: ``LinearConstraint``, ``NonlinearConstraint`` or SciPy's dicts.
         tol: On the 2-norm of the gradient, projected gradient or KKT residual. By default
-            1e-8 of the first, and at most 1e-5.
+            each variable is judged in its own scale.
         callback: Called after each iteration with the best x, or with an ``OptimizeResult`` if
             its one parameter is ``intermediate_result``. ``StopIteration`` ends the run.
         maxfev: The most evaluations. By default 200 + 100d, or 200 + 20d if ``noisy``.
@@ -63,6 +62,8 @@ def minimize(
         initial_radius: The length of the first step.
         omega: ω in the acquisition function μ + ωσ, for steps that meet no constraint.
         max_cond: The bound on the condition number of the GP's matrix.
+        x_scale: Each variable's typical size. By default the sizes are found, and adapted.
+        max_step: A cap on the change of any variable in a step, or one for each.
         **options: SciPy's ``gtol``, ``maxiter`` and ``maxfun``. Others get a warning.
     """
     if not callable(fun) or not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
@@ -76,51 +77,38 @@ def minimize(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2
         )
     args = args if isinstance(args, tuple) else (args,)
-    optimizer = Optimizer(
+    run = new_run(
         x0,
         bounds=bounds,
         constraints=constraints,
         tol=tol,
         maxfev=min((limit for limit in limits if limit is not None), default=None),
         noisy=noisy,
-        checkpoint=checkpoint,
-        problem_id=problem_id if checkpoint is None else problem_id + _fingerprint(args),
         initial_radius=initial_radius,
         omega=omega,
         max_cond=max_cond,
+        x_scale=x_scale,
+        max_step=max_step,
     )
+    loop = Loop(run, checkpoint, problem_id, args)
     try:
-        while (x := optimizer.ask()) is not None:
-            # Constraints first, so that an error in them cannot cost an evaluation of fun.
-            limited = evaluate_constraints(optimizer.run.problem, x, optimizer.device)
-            optimizer.tell(x, *evaluate_objective(fun, jac, args, x, optimizer.device), limited)
+        while (x := loop.ask()) is not None:
+            loop.tell(x, *evaluate_objective(run.problem, fun, jac, args, x))
             if disp:
-                _show_progress(optimizer.result())
-            if callback is not None and _callback_stops(callback, optimizer.result()):
-                optimizer.reason = Reason.CALLBACK
+                _show_progress(loop.result())
+            if callback is not None and _callback_stops(callback, loop.result()):
+                loop.verdict = Verdict(Reason.CALLBACK)
     except BaseException as error:
-        partial = error.result = optimizer.result()  # type: ignore[attr-defined]
+        partial = error.result = loop.result()  # type: ignore[attr-defined]
         if partial.nfev:
             error.add_note(
                 f"The {partial.nfev} finished evaluations are in this exception's .result."
             )
         raise
-    result = optimizer.result()
+    result = loop.result()
     if disp:
         print(result.message)
     return result
-
-
-def _fingerprint(args: tuple[Any, ...]) -> str:
-    """A digest of the arguments that are numbers or arrays, which tells problems apart."""
-    arrays = [
-        as_array(argument, "args").astype("<f8").tobytes()
-        for argument in args
-        if isinstance(argument, int | float | np.integer | np.floating)
-        or (isinstance(argument, np.ndarray) and argument.dtype.kind in "iuf")
-        or (isinstance(argument, Tensor) and argument.is_floating_point())
-    ]
-    return f" args {hashlib.sha256(b''.join(arrays)).hexdigest()[:16]}" if arrays else ""
 
 
 def _show_progress(result: OptimizeResult) -> None:

@@ -206,6 +206,7 @@ def test_joint_samples_at_duplicate_and_dense_points(height, in_list):
     assert (draws[:, 0] - draws[:, 1]).std() < 1e-5 * model.hyperparameters().outputscale.sqrt()
 
 
+@pytest.mark.filterwarnings("error:The gradients in train_Y")
 def test_a_loop_on_a_numpy_function_finds_its_maximum():
     def evaluate(x):
         offset = x.numpy() - np.array([0.2, 0.4, 0.6, 0.8])

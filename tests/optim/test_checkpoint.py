@@ -1,12 +1,17 @@
+import contextlib
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
+import torch
 from functions import Recorded, bowl, rosenbrock
 
 from gpytorch_precon import Optimizer, minimize
@@ -126,3 +131,100 @@ def test_format_1_opens_whole(path, noisy):
     assert result.history.x[:4].tolist() == stored
     assert len(function.points) == result.nfev - 4
     assert result.x @ result.x == pytest.approx(1, abs=1e-3)
+
+
+def stored_points(path):
+    return [each["x"] for each in json.loads(path.read_text())["run"]["evaluations"]]
+
+
+@dataclass
+class Case:
+    load: float
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ([1.0, 1.0], [1.0, 2.0]),
+        ("steel", "oak"),
+        ({"a": (1, None)}, {"a": (1, True)}),
+        (np.zeros((2, 3)), np.zeros((3, 2))),
+        (np.array(["a"]), np.array(["b"])),
+        (torch.tensor([1]), torch.tensor([2])),
+        (scipy.sparse.eye_array(3), scipy.sparse.eye_array(3, k=1)),
+        (Case(1.0), Case(2.0)),
+        (Path("a.mesh"), Path("b.mesh")),
+    ],
+)
+@pytest.mark.parametrize("owner", ["fun", "constraint"])
+def test_any_plain_argument_tells_problems_apart(path, one, other, owner):
+    def run(argument):
+        args, its_args = ((argument,), ()) if owner == "fun" else ((), (argument,))
+        rule = {"type": "ineq", "fun": lambda x, *_: x[0], "args": its_args}
+        options = {"jac": True, "constraints": rule, "maxfev": 1, "checkpoint": path}
+        return minimize(lambda x, *_: bowl(x), [3, 3], args, **options)
+
+    assert run(one).nfev == run(one).nfev == 1
+    with pytest.raises(ValueError, match="another problem"):
+        run(other)
+
+
+def test_the_file_is_found_through_a_link_and_a_change_of_folder_and_keeps_its_mode(path):
+    minimize(bowl, [3, 3], jac=True, maxfev=2, checkpoint=path)
+    path.chmod(0o600)
+    (path.parent / "link").symlink_to(path)
+    (path.parent / "job").mkdir()
+
+    def wandering(x):
+        os.chdir(path.parent / "job")
+        return bowl(x)
+
+    with contextlib.chdir(path.parent):
+        result = minimize(wandering, [3, 3], jac=True, checkpoint="link")
+    assert stored_points(path) == result.history.x.tolist()
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert sorted(each.name for each in path.parent.rglob("*")) == ["job", "link", "run.json"]
+
+
+def test_a_second_writer_is_refused_and_keeps_its_evaluation(path):
+    first, second = (Optimizer([0, 0], checkpoint=path) for _ in range(2))
+    first.tell([1, 1], *bowl(np.ones(2)))
+    with pytest.raises(ValueError, match="another run"):
+        second.tell([2, 2], *bowl(2 * np.ones(2)))
+    assert stored_points(path) == [[1, 1]]
+    assert second.result().history.x.tolist() == [[2, 2]]
+
+
+def test_an_evaluation_is_stored_before_it_is_judged(path, monkeypatch):
+    def interrupt(run):
+        raise KeyboardInterrupt
+
+    minimize(bowl, [3, 3], jac=True, maxfev=3, checkpoint=path)
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("gpytorch_precon.optim.loop.judged", interrupt)
+        minimize(bowl, [3, 3], jac=True, checkpoint=path)
+    function, unbroken = Recorded(bowl), minimize(bowl, [3, 3], jac=True)
+    minimize(function, [3, 3], jac=True, checkpoint=path)
+    assert np.array_equal(function.points, unbroken.history.x[4:])
+
+
+@pytest.mark.parametrize("calls", [1, 3])
+def test_an_objective_is_kept_when_its_constraint_raises(path, calls):
+    def failing(x):
+        return 1 / (calls - len(function.points)) * 0 + DISK["fun"](x)
+
+    function, options = Recorded(bowl), {"x0": [3, 3], "jac": True}
+    with pytest.raises(ZeroDivisionError) as caught:
+        minimize(function, constraints={**DISK, "fun": failing}, checkpoint=path, **options)
+    assert stored_points(path) == caught.value.result.history.x.tolist()
+    assert np.array_equal(stored_points(path), function.points)
+    resumed = minimize(bowl, constraints=DISK, checkpoint=path, **options)
+    assert np.array_equal(resumed.history.x, minimize(bowl, constraints=DISK, **options).history.x)
+
+
+def test_an_objective_without_its_constraints_survives_the_next_point():
+    optimizer = Optimizer([0, 0], constraints={"type": "ineq"})
+    with pytest.raises(ValueError, match="must have a fun"):
+        optimizer.tell([1, 1], 5.0, [1, 1])
+    optimizer.tell([2, 2], 7.0, [1, 1], [(1.0, [1, 0])])
+    assert optimizer.result().history.fun.tolist() == [5, 7]

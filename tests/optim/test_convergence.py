@@ -8,7 +8,9 @@ from scipy.optimize import minimize as scipy_minimize
 
 from gpytorch_precon import TrustRegion, TrustRegionAcquisition, minimize, select_window
 from gpytorch_precon.experiments.rosenbrock import latin_starts
-from gpytorch_precon.optim.curvature import quasi_newton_frame
+from gpytorch_precon.optim.step.curvature import Frame, quasi_newton_frame
+from gpytorch_precon.optim.step.local_model import LocalData
+from gpytorch_precon.optim.step.quasi_newton_surrogate import QuasiNewtonSurrogate
 
 
 @pytest.mark.parametrize(("d", "limit"), [(2, 28), (5, 52), (10, 82)])
@@ -87,7 +89,7 @@ def test_noise_in_the_values_too_is_averaged_under_a_bound_and_a_constraint():
 
 
 def test_many_dimensions_never_build_the_dense_matrix(monkeypatch):
-    monkeypatch.setattr("gpytorch_precon.models.systems.observed_matrix", None)
+    monkeypatch.setattr("gpytorch_precon.inference.systems.observed_matrix", None)
     weights = np.linspace(1, 3, 200)
     result = minimize(
         lambda x: (weights @ np.cosh(x), weights * np.sinh(x)), np.ones(200), jac=True
@@ -142,3 +144,20 @@ def test_the_acquisition_is_the_fall_of_the_papers_function(omega):
     step = acquisition.best_step()
     assert step.norm() <= radius * (1 + 1e-15)
     assert paper(X[:1]) - paper(X[:1] + step) >= fall.max()
+
+
+@pytest.mark.parametrize(("n", "d"), [(5, 2), (4, 9)])
+def test_the_loops_own_mean_is_that_of_the_model_that_it_reports(n, d):
+    X, Y = (each.numpy() for each in wave_data(n, d))
+    steps, pairs = X - X[0], np.c_[np.zeros(n - 1, int), np.arange(1, n)]
+    values, gradients = Y[None, :, 0] - Y[0, 0], Y[None, :, 1:]
+    data = LocalData(steps, values, 0 * values, gradients, 0, pairs, np.arange(n))
+    local = QuasiNewtonSurrogate(1e8)(data, Frame.round(d, 1.0), {})
+    axes, w = local.frame.semi_axes, local.frame.to_w @ steps.mean(0)
+    points = tensor(np.array([0 * w, w * axes]))
+    means = local.model().posterior(points).mean[:, 0].numpy()
+    slopes = local.model().gradient_posterior(points).mean.numpy() * axes
+    linear = gradients[0, 0] @ local.frame.to_x - slopes[0]
+    (change,), (slope,) = local.mean(w)
+    assert change == pytest.approx(means[1] - means[0] + (linear + w / 2) @ w, rel=1e-6)
+    assert slope == pytest.approx(slopes[1] + linear + w, rel=1e-5)

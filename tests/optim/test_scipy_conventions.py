@@ -101,7 +101,8 @@ def test_the_default_tolerance_is_met_from_a_start_very_near_the_minimum():
     ("options", "message"),
     [
         ({"x0": []}, r"x0 must be a vector.*\(0,\)"),
-        ({"x0": [[1, 2]]}, r"x0 must be a vector.*\(1, 2\)"),
+        ({"x_scale": [1, 0]}, "x_scale must be positive"),
+        ({"max_step": [1, 1, 1]}, r"max_step must be a number or several.*\(3,\)"),
         ({"x0": [1, np.nan]}, "x0 must be finite"),
         ({"x0": "start"}, "x0 must hold real numbers"),
         ({"jac": "2-point"}, "jac True, a callable or None"),
@@ -162,3 +163,56 @@ def test_a_warm_start_may_be_scattered_repeated_failed_or_out_of_bounds():
         optimizer.tell(x, *bowl(x))
     optimizer.tell([0, 0], np.nan, None)
     assert drive(optimizer, bowl).x == pytest.approx([0.2, 0.5], abs=1e-9)
+
+
+def test_x_keeps_the_shape_of_x0_everywhere():
+    right = np.arange(6.0).reshape(2, 3)
+    function = Recorded(lambda x: (np.square(x - right).sum(), 2 * (x - right)))
+    rule = {"type": "eq", "fun": lambda x: x[:, 0] - 1}
+    bounds = scipy.optimize.Bounds(-np.inf, [9, 9, 4])
+    result = minimize(function, np.zeros((2, 3)), jac=True, bounds=bounds, constraints=rule)
+    assert result.x == pytest.approx(np.array([[1, 1, 2], [1, 4, 4]]))
+    assert np.array_equal(result.jac, function(result.x)[1])
+    assert np.array_equal(result.history.x, function.points[:-1])
+    assert Optimizer(right).ask().tolist() == right.tolist()
+
+
+def test_multipliers_are_slsqps_in_the_order_of_the_constraints():
+    rules = [
+        {"type": "ineq", "fun": lambda x: [1e3 * (x[0] - 2), 9 - x[0]]},
+        scipy.optimize.LinearConstraint([[0, 1e-3, 0]], 3e-3, np.inf),
+        {"type": "eq", "fun": lambda x: x[2] ** 3 + 1},
+    ]
+    problem = {"fun": lambda x: (x @ x, 2 * x), "x0": [5, 5, -2], "jac": True, "constraints": rules}
+    theirs = scipy.optimize.minimize(**problem, method="SLSQP", tol=1e-14).multipliers
+    assert minimize(**problem).multipliers == pytest.approx(theirs[[1, 2, 3, 0]], rel=1e-5)
+
+
+def test_the_objective_is_called_before_the_constraints():
+    calls = []
+    rule = {"type": "ineq", "fun": lambda x: calls.append("c") or x[0], "jac": lambda x: [1, 0]}
+    result = minimize(lambda x: calls.append("f") or bowl(x), [3, 3], jac=True, constraints=rule)
+    assert "".join(calls) == "fc" * result.nfev
+
+
+@pytest.mark.parametrize(
+    ("function", "remedy"),
+    [
+        (lambda x: np.sum(x**2), "jac=True"),
+        (scipy.optimize.rosen, "jac=True"),
+        (lambda x: x.copy().sum(), "jac=True"),
+        (lambda x: torch.nn.Linear(2, 1)(x), r"\.double\(\)"),
+        (lambda x: x @ torch.ones(2), r"\.double\(\)"),
+    ],
+)
+def test_a_function_of_the_wrong_kind_is_told_the_remedy(function, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        minimize(function, [1, 1])
+
+
+def test_bounds_from_an_iterator_and_inference_mode():
+    with torch.inference_mode():
+        result = minimize(
+            lambda x: x.cosh().sum(), [2, 2], bounds=zip([1, -1], [3, 3], strict=True)
+        )
+    assert result.x == pytest.approx([1, 0], abs=1e-7)

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass
 
-# Chosen on the tuning half of the benchmark problems.
+# These measured best on the benchmark problems.
 _GROWTH, _GROWTH_WHERE_LINEAR = 2.0, 4.0
+# A short step that succeeds leaves this share of the radius.
 _MEMORY = 0.5
+# A step counts as linear if it gained this share of what its slope promised.
+_LINEAR = 0.9
+# The least and the most of a failed step that is kept.
 _SHRINKAGE = (0.1, 0.5)
 
 
@@ -26,7 +30,7 @@ class TrustRegion:
         Near -1 it grows the region faster, and far above 1 it shrinks it faster.
         """
         if improved:
-            growth = _GROWTH_WHERE_LINEAR if overshoot < -0.9 else _GROWTH
+            growth = _GROWTH_WHERE_LINEAR if overshoot < -_LINEAR else _GROWTH
             return TrustRegion(max(growth * step_length, _MEMORY * self.radius))
         # Twice the distance to the minimum of the parabola with that slope and rise.
         fraction = 1 / (1 + max(overshoot, 0.0))

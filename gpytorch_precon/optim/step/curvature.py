@@ -5,36 +5,45 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dger
 
+from ..problem.arrays import EPS, norm
+
+# Older steps were taken too far away to say anything about the present Hessian.
 _MEMORY = 100
-_EPS = float(np.finfo(float).eps)
+# A step shows positive curvature if its bend exceeds this share of the bend's terms.
+_ROUNDING = 1e3 * EPS
+# A Lagrangian's Hessian is indefinite, so a change of gradient can be nearly at right angles to its
+# step, which would blow B up. Such a pair is damped by Powell's rule, and B's condition is capped.
+_DAMPING, _LARGEST_CONDITION = 0.2, 1e10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frame:
     """Coordinates w in which a Hessian B is the identity: a step is ``to_x @ w``.
 
-    The model's inputs are ``stretch * w``.
+    The model's inputs are ``semi_axes * w``, so the unit ball has those semi-axes.
     """
 
     to_x: np.ndarray
     to_w: np.ndarray
-    stretch: np.ndarray
+    semi_axes: np.ndarray
 
     @classmethod
     def round(cls, d: int, curvature: float) -> "Frame":
-        """For B = curvature·I. The model then sees the user's own units."""
+        """For B = curvature·I. The model then sees the scaled variables."""
         root = np.sqrt(curvature)
         return cls(np.eye(d) / root, np.eye(d) * root, np.full(d, 1 / root))
 
 
-def quasi_newton_frame(steps: np.ndarray, changes: np.ndarray) -> Frame | None:
+def quasi_newton_frame(
+    steps: np.ndarray, changes: np.ndarray, indefinite: bool = False
+) -> Frame | None:
     """The frame of BFGS on these steps and changes of gradient (``k x d``, oldest first).
 
     B is rebuilt each time from a scalar that suits the latest step, so that directions never
     explored do not keep the curvature of a region left long ago. ``None`` if no pair is convex.
     """
     products = np.einsum("kd,kd->k", steps, changes)
-    usable = np.flatnonzero(products > 1e3 * _EPS * np.einsum("kd,kd->k", abs(steps), abs(changes)))
+    usable = np.flatnonzero(products > _ROUNDING * np.einsum("kd,kd->k", abs(steps), abs(changes)))
     if not len(usable):
         return None
     steps, changes, products = (array[usable[-_MEMORY:]] for array in (steps, changes, products))
@@ -43,11 +52,20 @@ def quasi_newton_frame(steps: np.ndarray, changes: np.ndarray) -> Frame | None:
     root = np.eye(steps.shape[1], order="F") * np.sqrt(latest)
     for step, change, product in zip(steps, changes, products, strict=True):
         image = step @ root
+        expected = image @ image
+        if indefinite and product < _DAMPING * min(expected, norm(step) * norm(change)):
+            share = (1 - _DAMPING) * expected / (expected - product)
+            change = share * change + (1 - share) * (root @ image)
+            product = step @ change
         image *= np.sqrt(product) / np.linalg.norm(image)
         root = dger(1 / product, change - root @ image, image, a=root, overwrite_a=True)
 
     units = np.linalg.norm(root, axis=1, keepdims=True)
     eigenvalues, axes = np.linalg.eigh((root / units) @ (root / units).T)
-    roots = np.sqrt(np.maximum(eigenvalues, 4 * _EPS * eigenvalues[-1]))
+    roots = np.sqrt(
+        np.maximum(
+            eigenvalues, (1 / _LARGEST_CONDITION if indefinite else 4 * EPS) * eigenvalues[-1]
+        )
+    )
     # The kernel's metric lies halfway between B and its diagonal, which measured best.
     return Frame(axes / roots / units, (axes * roots * units).T, roots**-0.5)

@@ -5,10 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from .history import EPS
+from .arrays import EPS, nonzero, norm
+
+# What an orthogonal factorization of rows of unit length may be off by.
+_ROUNDING = 1e3 * EPS
+# Equalities that disagree by this many times their rounding have no common point.
+_CONTRADICTION = 1e3
+# Lawson and Hanson's method seldom needs more than three passes over the columns.
+_MOST_PASSES = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Polyhedron:
     """The points with ``lower <= rows @ w <= upper``."""
 
@@ -25,18 +32,29 @@ class Polyhedron:
     def violation(self, w: np.ndarray) -> np.ndarray:
         return excess(self.rows @ w, self.lower, self.upper)
 
+    def through(self, matrix: np.ndarray) -> "Polyhedron":
+        """The points v for which ``matrix @ v`` lies in this polyhedron."""
+        return Polyhedron(self.rows @ matrix, self.lower, self.upper)
+
+    def relaxed_to(self, point: np.ndarray) -> "Polyhedron":
+        """With each limit moved just far enough to admit ``point``."""
+        reached, equal = self.rows @ point, self.lower == self.upper
+        lower = np.where(equal, reached, np.minimum(self.lower, reached))
+        return Polyhedron(
+            self.rows, lower, np.where(equal, reached, np.maximum(self.upper, reached))
+        )
+
     def project(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The nearest point, and the side (+1 lower, -1 upper, 0 free) that holds each row.
 
         ``None`` if the polyhedron is empty.
         """
-        norms = np.linalg.norm(self.rows, axis=1)
-        norms[norms == 0] = 1
+        norms = nonzero(norm(self.rows))
         rows, equal = self.rows / norms[:, None], self.lower == self.upper
         lower, upper = self.lower / norms, self.upper / norms
         start, free = solve_equalities(rows[equal], lower[equal], point)
-        rounding = 1e3 * EPS * (np.linalg.norm(point) + np.linalg.norm(start))
-        if (abs(rows[equal] @ start - lower[equal]) > 1e3 * rounding).any():
+        rounding = _ROUNDING * (norm(point) + norm(start))
+        if (abs(rows[equal] @ start - lower[equal]) > _CONTRADICTION * rounding).any():
             return None
         sides = equal.astype(int)
         indices, signs, limits = Polyhedron(rows[~equal], lower[~equal], upper[~equal]).one_sided()
@@ -44,24 +62,33 @@ class Polyhedron:
         normals = signs[:, None] * rows[indices]
         needed, reduced = limits - normals @ start, normals @ free
         # An inequality that the equalities decide may be off by their rounding.
-        needed[(np.linalg.norm(reduced, axis=1) < 1e3 * EPS) & (needed < rounding)] = -1.0
+        needed[(norm(reduced) < _ROUNDING) & (needed < rounding)] = -1.0
         if not (needed > 0).any():
             return start, sides
         # Lawson and Hanson's least-distance programming.
         scale = needed.max()
         system = np.vstack([reduced.T, needed / scale])
-        sizes = np.linalg.norm(system, axis=0)
-        sizes[sizes == 0] = 1
         target = np.eye(1, len(system), len(system) - 1)[0]
-        weights = nnls(system / sizes, target, maxiter=30 * sum(system.shape))[0] / sizes
+        weights = nonnegative_least_squares(system, target)
         residual = system @ weights - target
-        if -residual[-1] < 1e3 * EPS:
+        if -residual[-1] < _ROUNDING:
             return None
         held = weights > 0
         sides[indices[held]] = signs[held]
         # The active set is reliable; solving on it recovers the digits that NNLS loses.
-        shift = np.linalg.lstsq(reduced[held], needed[held], rcond=None)[0]
-        return start + free @ shift, sides
+        active = sides != 0
+        targets = np.where(sides[active] > 0, lower[active], upper[active])
+        return solve_equalities(rows[active], targets, point)[0], sides
+
+
+def nonnegative_least_squares(system: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The x >= 0 that brings ``system @ x`` nearest to ``target``, at any scale of either."""
+    sizes, size = nonzero(norm(system, 0)), nonzero(norm(target))
+    system, target = np.nan_to_num(system / sizes), np.nan_to_num(target / size)
+    try:
+        return nnls(system, target, maxiter=_MOST_PASSES * sum(system.shape))[0] * size / sizes
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(*error.args) from error
 
 
 def excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -75,7 +102,7 @@ def solve_equalities(
     if not len(rows):
         return point, np.eye(len(point))
     left, sizes, right = np.linalg.svd(rows)
-    rank = int((sizes > 1e3 * EPS * sizes[0]).sum())
+    rank = int((sizes > _ROUNDING * sizes[0]).sum())
     free = right[rank:].T
     least = right[:rank].T @ (left[:, :rank].T @ targets / sizes[:rank])
     return least + free @ (free.T @ point), free

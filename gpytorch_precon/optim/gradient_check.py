@@ -1,0 +1,106 @@
+"""Noticing a wrong gradient from the values, at no cost but one probe."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .convergence import TOLERATED_ERROR, Slopes
+from .problem.arrays import norm
+from .state import Run
+
+# Evidence comes from at most this many of the latest steps, and ends at this many that agree.
+_LATEST, _AGREEMENTS = 40, 3
+# A defect counts once it is this many times the rounding of the values.
+_CLEAR_DEFECT = 100
+# The lengths must span this factor to show the power by which the defects follow them.
+_SPAN = 30
+# Powers near 1 mean a wrong gradient. Noise in the values gives 0, and a right gradient 3.
+_WRONG_POWERS = (0.6, 1.6)
+# A factor on a gradient is found to this share of the defects that it causes.
+_FACTOR_ERROR = 1e-3
+# It is one factor if all steps show it to this share.
+_SAME_FACTOR = 0.1
+# The probe's length, in scaled units.
+_PROBE_LENGTH = 1e-2
+
+
+@dataclass(frozen=True)
+class GradientError:
+    """The function's row, 0 being the objective, and its error in the Lagrangian's scaled slope."""
+
+    row: int
+    size: float
+
+
+def worst_error(run: Run, evidence: int = 3, converged: bool = False) -> GradientError:
+    """The error that matters most, of those that at least ``evidence`` steps reveal.
+
+    A constraint's error counts in proportion to its multiplier, so a slack one's does not count.
+    Once the run has ``converged``, neither does a positive factor on a whole gradient.
+    """
+    steps = run.latest_steps(_LATEST)[::-1]
+    if run.settings.noisy or len(steps) < evidence:
+        return GradientError(0, 0.0)
+    lengths = np.array([norm(run.scaled_step(*pair)) for pair in steps])
+    defects, bends = np.array([end.defects(start) for end, start in steps]).transpose(1, 2, 0)
+    rises = np.array([end.values - start.values for end, start in steps]).T
+    rounding = _CLEAR_DEFECT * np.array([end.rounding for end, _ in steps]).T
+    # Long steps early in a run can miss too, so only the last stretch is evidence.
+    recent = np.cumsum(abs(bends) > np.maximum(abs(defects), rounding), 1) <= _AGREEMENTS
+    errors = np.zeros(len(defects))
+    for row in np.flatnonzero((recent & (abs(defects) > abs(bends) + rounding)).sum(1) >= evidence):
+        defect, floor = defects[row], abs(bends[row]) + rounding[row]
+        missed = recent[row] & (abs(defect) > floor)
+        factors = (1 - defect / rises[row])[missed]
+        if converged and factors.min() > 0 and np.ptp(factors) < _SAME_FACTOR * factors.min():
+            defect = defect - (1 - np.median(factors)) * rises[row]
+            missed &= abs(defect) > floor + _FACTOR_ERROR * abs(defects[row])
+        if missed.sum() >= evidence and lengths[missed].max() > _SPAN * lengths[missed].min():
+            power = np.polyfit(np.log(lengths[missed]), np.log(abs(defect[missed])), 1)[0]
+            if _WRONG_POWERS[0] < power < _WRONG_POWERS[1]:
+                errors[row] = np.median(abs(defect / lengths)[missed])
+    if errors.any():
+        errors *= _influence(run)
+    return GradientError(int(errors.argmax()), float(errors.max()))
+
+
+def _influence(run: Run) -> np.ndarray:
+    """How an error in each function's slope carries over to the Lagrangian's."""
+    units = run.units.functions
+    violated = np.r_[False, run.problem.violations(run.best.values) > TOLERATED_ERROR * units[1:]]
+    return np.maximum(abs(Slopes.of(run, TOLERATED_ERROR).weights), violated * units[0] / units)
+
+
+def tolerated_error(run: Run) -> float:
+    """The error in the Lagrangian's scaled slope that is too small to call a gradient wrong."""
+    own = TOLERATED_ERROR * norm(Slopes.of(run).local_reference())
+    return float(max(own, (run.settings.tol or 0) * run.units.variables.max(initial=0)))
+
+
+def silent_probe(run: Run) -> np.ndarray | None:
+    """At convergence, a scaled step along the variables whose derivative was always exactly zero.
+
+    No ordinary step moves them, so nothing else would reveal a derivative that is missing.
+    """
+    problem, x = run.problem, run.best.x
+    if run.state.probe is not None or not 1 < len(run.history) < run.settings.maxfev:
+        return None
+    rows = [problem.linear.rows, *(run.history[i].gradients for i in run.usable())]
+    silent = ~np.concatenate(rows).any(0) & problem.free
+    if not silent.any() or run.settings.noisy:
+        return None
+    inwards = np.where(problem.upper - x >= x - problem.lower, 1, -1)
+    # Unequal lengths, so that the effects of two variables cannot cancel by symmetry.
+    uneven = np.sqrt(np.arange(1, len(x) + 1)) / len(x)
+    return (_PROBE_LENGTH * silent * inwards * uneven)[problem.free]
+
+
+def probed_error(run: Run) -> float:
+    """The error in the objective's scaled slope that the probe met."""
+    index = run.state.probe
+    if index is None or index >= len(run.history) or not (probe := run.history[index]).finite:
+        return 0.0
+    origin = run.history[probe.origin or 0]
+    defect, bend = (abs(each[0]) for each in probe.defects(origin))
+    excess = defect - bend - _CLEAR_DEFECT * probe.rounding[0] - 4 * run.state.value_error
+    return float(excess / norm(run.scaled_step(probe, origin))) if excess > 0 else 0.0

@@ -1,0 +1,197 @@
+"""Calling the user's functions, and reading what they return."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg.modes import lasting_tensors
+from .arrays import EPS, as_array
+from .evaluation import Evaluation
+from .problem import Problem
+
+_NEEDS_JAC = (
+    "Without jac, fun must be a torch function that autograd can differentiate. Otherwise pass "
+    "jac=True and return (value, gradient), or pass the gradient's function as jac. There are no "
+    "finite differences here, since each would cost an evaluation."
+)
+_NEEDS_FLOAT64 = (
+    "x is a float64 tensor, and the function mixed it with another dtype. Convert its tensors and "
+    "modules with .double(), or start it with x = x.float() and expect only float32's precision."
+)
+# Balances the truncation of second-order differences against their rounding.
+_DIFFERENCE_STEP = EPS ** (1 / 3)
+
+
+def _argument(problem: Problem, x: np.ndarray) -> np.ndarray | Tensor:
+    """A copy of x in the user's shape, as a tensor if the user works with tensors."""
+    x = x.reshape(problem.shape)
+    return x.copy() if problem.device is None else torch.tensor(x, device=problem.device)
+
+
+def _call(function: Callable[..., Any], x: np.ndarray | Tensor, args: tuple[Any, ...]) -> Any:
+    try:
+        return function(x, *args)
+    except RuntimeError as error:
+        words = str(error).lower()
+        if isinstance(x, Tensor) and "double" in words and "float" in words:
+            raise ValueError(_NEEDS_FLOAT64) from error
+        raise
+
+
+def evaluate_objective(
+    problem: Problem, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x: np.ndarray
+) -> tuple[Any, Any]:
+    if callable(jac):
+        value = _call(fun, _argument(problem, x), args)
+        failed = not np.isfinite(as_array(value, "The value of fun")).all()
+        return value, None if failed else _call(jac, _argument(problem, x), args)
+    if not jac:
+        return _by_autograd(problem, fun, args, x)
+    result = _call(fun, _argument(problem, x), args)
+    if isinstance(result, tuple | list) and len(result) == 2:
+        return result[0], result[1]
+    if isinstance(result, float) and not np.isfinite(result):
+        return result, None
+    raise ValueError(f"With jac=True, fun must return (value, gradient); got {result!r}.")
+
+
+def evaluate_constraints(
+    problem: Problem, x: np.ndarray, scales: np.ndarray
+) -> list[tuple[Any, Any]]:
+    """Each nonlinear constraint's values and Jacobian. ``scales`` size any differences."""
+    results = []
+    for constraint in problem.nonlinear:
+        fun, jac, args = constraint.fun, constraint.jac, constraint.args
+        if fun is None:
+            raise ValueError(
+                "A nonlinear constraint must have a fun, or its values and Jacobian must be "
+                "passed to tell() as constraints; got neither."
+            )
+        if jac is None and problem.device is not None:
+            results.append(_by_autograd(problem, fun, args, x))
+            continue
+        # Copied at once, since the function may write its next result to the same array.
+        values = as_array(_call(fun, _argument(problem, x), args), "A constraint's value")
+        if jac is None:
+            results.append((values, None))
+        else:
+            results.append(
+                (values, as_array(_call(jac, _argument(problem, x), args), "A Jacobian"))
+            )
+    # Differences come last, so that the calls above find a framework's cache still at x.
+    return [
+        (values, _differences(problem, c.fun, c.args, x, values.ravel(), scales))
+        if jacobian is None and c.fun is not None and problem.device is None
+        else (values, jacobian)
+        for c, (values, jacobian) in zip(problem.nonlinear, results, strict=True)
+    ]
+
+
+def _by_autograd(
+    problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray
+) -> tuple[Any, Any]:
+    with lasting_tensors(grad=True):
+        point = torch.tensor(x.reshape(problem.shape), device=problem.device, requires_grad=True)
+        try:
+            # A clone, which fun may change in place.
+            values = _call(fun, point.clone(), args)
+        except (RuntimeError, TypeError, AttributeError) as error:
+            if _is_numpys_complaint(error):
+                raise ValueError(_NEEDS_JAC) from error
+            raise
+        if isinstance(values, Tensor) and values.requires_grad:
+            rows = [
+                torch.autograd.grad(v, point, retain_graph=True, materialize_grads=True)[0]
+                for v in values.flatten()
+            ]
+            return values, torch.stack(rows)
+    if isinstance(values, float | Tensor) and not np.isfinite(as_array(values, "fun")).all():
+        return values, None
+    raise ValueError(f"{_NEEDS_JAC} It returned {values!r}.")
+
+
+def _is_numpys_complaint(error: Exception) -> bool:
+    """Whether the error is what NumPy code makes of a tensor."""
+    trace, in_numpy = error.__traceback__, False
+    while trace is not None:
+        module = trace.tb_frame.f_globals.get("__name__", "")
+        trace, in_numpy = trace.tb_next, in_numpy or module.startswith(("numpy", "scipy"))
+    is_array_method = isinstance(getattr(error, "obj", None), Tensor)
+    return in_numpy or is_array_method or "numpy" in str(error)
+
+
+def _differences(
+    problem: Problem,
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    x: np.ndarray,
+    values: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """The Jacobian by second-order differences that stay within the bounds."""
+
+    def change(shift: float, i: int) -> np.ndarray:
+        point = x.copy()
+        point[i] = np.clip(x[i] + shift, problem.lower[i], problem.upper[i])
+        moved = as_array(fun(point.reshape(problem.shape), *args), "A constraint's value")
+        return moved.ravel() - values
+
+    jacobian = np.zeros((len(values), len(x)))
+    for i, scale in zip(np.flatnonzero(problem.free).tolist(), scales, strict=True):
+        below, above = x[i] - problem.lower[i], problem.upper[i] - x[i]
+        # Far from the origin, the rounding grows with x but the truncation does not.
+        size = max(abs(x[i]), scale) ** (1 / 3) * scale ** (2 / 3)
+        h = (
+            x[i] + min(max(_DIFFERENCE_STEP * size, EPS**0.5 * abs(x[i])), (below + above) / 4)
+        ) - x[i]
+        if min(below, above) >= h:
+            jacobian[:, i] = (change(h, i) - change(-h, i)) / (2 * h)
+        else:
+            h = h if above > below else -h
+            jacobian[:, i] = (4 * change(h, i) - change(2 * h, i)) / (2 * h)
+    return jacobian
+
+
+def read_objective(problem: Problem, x: np.ndarray, value: Any, gradient: Any) -> Evaluation:
+    """The evaluation without its constraints."""
+    return Evaluation(x, *_read(problem, value, gradient, 1, "The value", "The gradient"))
+
+
+def with_constraints(
+    problem: Problem, objective: Evaluation, results: Sequence[tuple[Any, Any]]
+) -> tuple[Evaluation, tuple[int, ...]]:
+    """The whole evaluation, and the number of values from each constraint."""
+    if len(results) != len(problem.nonlinear):
+        raise ValueError(
+            f"constraints must have {len(problem.nonlinear)} (values, Jacobian) pairs; "
+            f"got {len(results)}."
+        )
+    declared = [c.lower.size if c.lower.size > 1 else None for c in problem.nonlinear]
+    sizes: Sequence[int | None] = problem.sizes or declared
+    parts = [
+        _read(problem, values, jacobian, size, "A constraint's value", "A constraint's Jacobian")
+        for (values, jacobian), size in zip(results, sizes, strict=True)
+    ]
+    values, gradients = zip((objective.values, objective.gradients), *parts, strict=True)
+    whole = Evaluation(objective.x, np.concatenate(values), np.concatenate(gradients))
+    return whole, tuple(map(len, values[1:]))
+
+
+def _read(
+    problem: Problem, value: Any, gradient: Any, size: int | None, name: str, gradient_name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """One function's m values, and its m x d Jacobian, which is NaN if a value is not finite."""
+    values = as_array(value, name).ravel()
+    if size not in (None, len(values)):
+        raise ValueError(f"{name} must have {size} number(s); got {len(values)}.")
+    flat = (len(values), len(problem.x0))
+    if not np.isfinite(values).all():
+        return values, np.full(flat, np.nan)
+    jacobian, shaped = as_array(gradient, gradient_name), (len(values), *problem.shape)
+    if jacobian.squeeze().shape not in [tuple(n for n in s if n != 1) for s in (flat, shaped)]:
+        expected = shaped if len(values) > 1 else problem.shape
+        raise ValueError(f"{gradient_name} must have shape {expected}; got {jacobian.shape}.")
+    return values, jacobian.reshape(flat)

@@ -1,0 +1,113 @@
+"""The phase that lowers the violation alone: when it begins and ends, and what it proves.
+
+Only its arrival at a local minimum of the violation is evidence that a problem is infeasible.
+"""
+
+import numpy as np
+
+from .planning import radius_vector, scaled_constraints, signed_violations
+from .problem.arrays import norm
+from .problem.evaluation import Evaluation
+from .problem.polyhedron import Polyhedron
+from .state import Run
+
+# The phase begins when this many steps, short of the constraints, leave this share of violation.
+_PATIENCE, _TOO_SLOW = 5, 0.9
+# It ends when the violation is down to this share.
+_RESTORED = 0.1
+# The violation is stationary, or nearly flat, at these relative slopes.
+_STATIONARY, _NEARLY_FLAT = 1e-6, 0.05
+# Probes for a saddle are this long, in scaled units, and search at most this many directions.
+_PROBE_LENGTH, _MOST_DIRECTIONS = 0.1, 8
+
+
+def should_begin(run: Run) -> bool:
+    """Whether the last few steps have failed to lower the violation."""
+    if len(run.history) <= _PATIENCE or (origin := run.history[-_PATIENCE].origin) is None:
+        return False
+    return run.violation(run.best.values) > _TOO_SLOW * run.violation(run.history[origin].values)
+
+
+def begun(run: Run) -> Run:
+    """The run in restoration. Its region is at least a probe long, whatever shrank it before."""
+    index, scales = len(run.history), run.units.variables
+    least = min(_PROBE_LENGTH, run.violation(run.best.values))
+    length = max(norm(radius_vector(run) / scales), least)
+    radius = (length * scales / len(scales) ** 0.5).tolist()
+    return run.with_state(restoration=index, last_progress=index, radius_vector=radius, probe=None)
+
+
+def ended_if_restored(run: Run) -> Run:
+    """The run back at its objective if the violation has fallen enough, with a fitting penalty."""
+    start = run.state.restoration
+    if start is None or start == len(run.history):
+        return run
+    entry = run.history[run.history[start].origin or 0]
+    before, after = run.violation(entry.values), run.violation(run.best.values)
+    if after > _RESTORED * before:
+        return run
+    paid = 2 * (run.best.values[0] - entry.values[0]) / (before - after)
+    return run.with_state(
+        restoration=None,
+        funnel=run.history[start].origin,
+        probe=None,
+        penalty=max(run.state.penalty, float(paid)),
+    )
+
+
+def _half_square_gradient(run: Run, at: Evaluation) -> np.ndarray:
+    return signed_violations(run, at) / run.units.functions[1:] @ run.scaled_gradients(at)[1:]
+
+
+def _linear_rows(run: Run) -> Polyhedron:
+    steps, m = scaled_constraints(run, run.best)[0], len(run.best.values) - 1
+    linear = Polyhedron(steps.rows[m:], steps.lower[m:], steps.upper[m:])
+    return linear.relaxed_to(0 * run.units.variables)
+
+
+def relative_slope(run: Run) -> float:
+    """The violation's projected slope, over the smaller of the usual slope and its own size."""
+    violation = run.violation(run.best.values)
+    downhill = -_half_square_gradient(run, run.best) / violation
+    projected = _linear_rows(run).project(downhill)
+    return float(norm(downhill if projected is None else projected[0]) / min(violation, 1.0))
+
+
+def needs_curvature(run: Run) -> bool:
+    """Gauss-Newton steps are fast while the constraints can be met, and crawl where they cannot."""
+    return relative_slope(run) < _NEARLY_FLAT
+
+
+def is_stationary(run: Run) -> bool:
+    return relative_slope(run) <= _STATIONARY
+
+
+def saddle_probe(run: Run) -> np.ndarray | None:
+    """A scaled step that tests whether the stationary violation can still fall; ``None`` if done.
+
+    The probes are the steps of Lanczos's method on the changes of the violation's gradient. Once
+    those show a direction of negative curvature, the next probe follows it.
+    """
+    start, d = run.state.probe, len(run.units.variables)
+    done = run.history[start:] if start is not None and start > run.centre else ()
+    if len(done) >= min(d, _MOST_DIRECTIONS) + 2:
+        return None
+    finite = [each for each in done if each.finite]
+    steps = np.array([run.scaled_step(each) for each in finite]).reshape(-1, d)
+    gradient = _half_square_gradient(run, run.best)
+    changes = np.array([_half_square_gradient(run, each) - gradient for each in finite])
+    # A fixed irregular direction, which no symmetry of the problem is likely to share.
+    direction = np.sin((1 + len(done)) * np.arange(1, d + 1) ** 2)
+    if len(finite):
+        basis = np.linalg.svd(steps, full_matrices=False)[2]
+        hessian = np.linalg.lstsq(steps @ basis.T, changes @ basis.T)[0]
+        curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+        unexplored = changes[-1] - changes[-1] @ basis.T @ basis
+        if curvatures[0] < 0:
+            direction = axes[:, 0] @ basis
+        elif norm(unexplored) > _STATIONARY * norm(changes[-1]):
+            direction = unexplored
+    direction = _PROBE_LENGTH * (-1) ** len(done) * direction / norm(direction)
+    both = [_linear_rows(run).project(sign * direction) for sign in (1, -1)]
+    options = [found[0] for found in both if found is not None and found[0].any()]
+    return max(options, key=lambda step: round(norm(step) / _PROBE_LENGTH, 3), default=None)

@@ -1,0 +1,1 @@
+"""From the evaluations near the best point to the next step, in scaled variables."""
