@@ -163,7 +163,7 @@ def draw_profiles(table: dict[str, np.ndarray], groups: dict[str, np.ndarray], p
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=Path, help="a JSON object of lists of problems' names")
-    parser.add_argument("--seed", type=int, default=3, help="of the random units")
+    parser.add_argument("--seed", type=int, default=5, help="of the random units")
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Evaluations that minimize needs, beside SciPy's methods. Every call counts."""
+"""The optimizer on the paper's function, exact and noisy, beside SciPy; and its own time."""
 
 import argparse
 import json
@@ -9,10 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.optimize
 import torch
-from constrained_problems import CONSTRAINED
 from joblib import Parallel, delayed
-from matplotlib.figure import Figure
-from problems import CONFIRMATION, TUNING
 from tables import header, row
 
 from gpytorch_precon import minimize
@@ -20,11 +17,7 @@ from gpytorch_precon.experiments.rosenbrock import latin_starts, rosenbrock
 
 BUDGET = 3000
 # Each runs until it can go no further; the harness decides when it has arrived.
-OPTIONS = {
-    "L-BFGS-B": {"gtol": 0, "ftol": 0},
-    "BFGS": {"gtol": 0},
-    "SLSQP": {"ftol": 0},
-}
+OPTIONS = {"L-BFGS-B": {"gtol": 0, "ftol": 0}, "BFGS": {"gtol": 0}}
 METHODS = ("Ours", "L-BFGS-B", "BFGS")
 
 
@@ -42,72 +35,27 @@ def solve(method: str, function, start, **kwargs):
         )
 
 
-def calls(
-    method: str, function, start, target: float, residual=None, **kwargs
-) -> tuple[float, float]:
-    """The calls until the gradient norm, or ``residual(x)``, is at the target; and f there."""
+def calls(method: str, function, start, target: float) -> tuple[float, float]:
+    """The calls until the gradient norm is at the target; and f there."""
     values = []
 
     def counted(x):
         value, gradient = function(x)
         values.append(value)
-        if (np.linalg.norm(gradient) if residual is None else residual(x)) <= target:
+        if np.linalg.norm(gradient) <= target:
             raise Finished(len(values), value)
         if len(values) >= BUDGET:
             raise Finished(np.inf, value)
         return value, gradient
 
     try:
-        return np.inf, solve(method, counted, np.array(start, float), **kwargs).fun
+        return np.inf, solve(method, counted, np.array(start, float)).fun
     except Finished as finished:
         return finished.args
 
 
 def shown(count: float) -> str:
     return "never" if count == np.inf else f"{count:g}"
-
-
-def geometric_ratio(ours: np.ndarray, other: np.ndarray) -> float:
-    """Over the problems that the other method solves."""
-    solved = np.isfinite(other)
-    return float(np.exp(np.log(ours[solved] / other[solved]).mean()))
-
-
-def suite(arguments) -> None:
-    header("Problem", "d", *METHODS, "Note")
-    halves = {}
-    for name, problems in (("Tuning", TUNING), ("Confirmation", CONFIRMATION)):
-        jobs = (
-            delayed(calls)(method, each, each.start, 1e-8 * np.linalg.norm(each(each.start)[1]))
-            for each in problems
-            for method in METHODS
-        )
-        results = np.reshape(Parallel(arguments.jobs)(jobs), (len(problems), len(METHODS), 2))
-        halves[name] = results[..., 0]
-        for each, (counts, values) in zip(problems, results.swapaxes(1, 2), strict=True):
-            apart = abs(values[0] - values[1]) > 1e-3 * (1 + abs(values[0])) and counts[1] < np.inf
-            note = f"f = {values[0]:.4g}; L-BFGS-B's is {values[1]:.4g}" if apart else ""
-            row(each.name, len(each.start), *map(shown, counts), note)
-    halves["All"] = np.vstack(list(halves.values()))
-    header("Problems", "Ours over L-BFGS-B", "Ours over BFGS", *(f"Solved by {m}" for m in METHODS))
-    for name, counts in halves.items():
-        ratios = (geometric_ratio(counts[:, 0], counts[:, i]) for i in (1, 2))
-        row(name, *ratios, *(f"{solved} of {len(counts)}" for solved in np.isfinite(counts).sum(0)))
-    draw_profiles(halves["All"], arguments.out / "profiles.png")
-
-
-def draw_profiles(counts: np.ndarray, path: Path) -> None:
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes, factors = figure.subplots(), np.geomspace(1, 16, 400)
-    for method, ratios in zip(METHODS, (counts / counts.min(1, keepdims=True)).T, strict=True):
-        axes.step(factors, (ratios[:, None] <= factors).mean(0), where="post", label=method)
-    axes.set_xscale("log", base=2)
-    axes.set(xlabel="evaluations over those of the best method", ylabel="share of problems solved")
-    axes.set(xlim=(1, 16), ylim=(0, 1.02), title="Cutting the gradient norm by $10^8$")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(loc="lower right")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=130)
 
 
 def valley(arguments) -> None:
@@ -158,27 +106,6 @@ def noise(arguments) -> None:
         row(level, *np.median(norms, axis=1), gains)
 
 
-def constrained(arguments) -> None:
-    header("Problem", "d", "Ours", "SLSQP")
-    jobs = (
-        delayed(calls)(
-            method,
-            each.objective,
-            each.objective.start,
-            1e-8,
-            each.kkt_residual,
-            bounds=each.bounds,
-            constraints=each.constraints,
-        )
-        for each in CONSTRAINED
-        for method in ("Ours", "SLSQP")
-    )
-    counts = np.reshape(Parallel(arguments.jobs)(jobs), (-1, 2, 2))[..., 0]
-    for each, pair in zip(CONSTRAINED, counts, strict=True):
-        row(each.objective.name, len(each.objective.start), *map(shown, pair))
-    row("Ours over SLSQP", "", geometric_ratio(*counts.T), "")
-
-
 def overhead(arguments) -> None:
     torch.set_num_threads(1)
     header("d", "Time for one iteration, ms", "Over that at d = 15")
@@ -191,11 +118,10 @@ def overhead(arguments) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (suite, valley, noise, constrained, overhead)}
+    parts = {part.__name__: part for part in (valley, noise, overhead)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--starts", type=Path, help='Rosenbrock starts: {"2": {"starts": [...]}}')
-    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the figure")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     for name in arguments.parts:

@@ -138,8 +138,9 @@ def _evaluation_from(entry: dict[str, Any]) -> Evaluation:
 
 def _state_from(stored: dict[str, Any]) -> State:
     names = {key: name for name, key in _STORED_AS.items()}
-    state = {names.get(key, key): value for key, value in stored["state"].items()}
+    state: dict[str, Any] = {names.get(key, key): value for key, value in stored["state"].items()}
     state |= {key: float(value) for key, value in state.items() if isinstance(value, str)}
     if state["radius_vector"] is not None:
         state["radius_vector"] = [float(each) for each in state["radius_vector"]]
-    return State(**state | {name: stored.get(name) for name in _BESIDE_STATE})
+    state |= {name: stored.get(name) for name in _BESIDE_STATE}
+    return State(**state)

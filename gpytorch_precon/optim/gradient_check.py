@@ -32,11 +32,12 @@ class GradientError:
     size: float
 
 
-def worst_error(run: Run, evidence: int = 3, converged: bool = False) -> GradientError:
+def worst_error(run: Run, evidence: int = 3, but_factors: bool = False) -> GradientError:
     """The error that matters most, of those that at least ``evidence`` steps reveal.
 
     A constraint's error counts in proportion to its multiplier, so a slack one's does not count.
-    Once the run has ``converged``, neither does a positive factor on a whole gradient.
+    With ``but_factors``, neither does a positive factor on a whole gradient, which slows a run but
+    cannot move its answer.
     """
     steps = run.latest_steps(_LATEST)[::-1]
     if run.settings.noisy or len(steps) < evidence:
@@ -52,7 +53,7 @@ def worst_error(run: Run, evidence: int = 3, converged: bool = False) -> Gradien
         defect, floor = defects[row], abs(bends[row]) + rounding[row]
         missed = recent[row] & (abs(defect) > floor)
         factors = (1 - defect / rises[row])[missed]
-        if converged and factors.min() > 0 and np.ptp(factors) < _SAME_FACTOR * factors.min():
+        if but_factors and factors.min() > 0 and np.ptp(factors) < _SAME_FACTOR * factors.min():
             defect = defect - (1 - np.median(factors)) * rises[row]
             missed &= abs(defect) > floor + _FACTOR_ERROR * abs(defects[row])
         if missed.sum() >= evidence and lengths[missed].max() > _SPAN * lengths[missed].min():

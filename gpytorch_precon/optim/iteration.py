@@ -14,6 +14,7 @@ from .state import Run
 from .step.curvature import Frame
 from .step.local_model import LocalData, LocalModel, Surrogate, WarmStart
 from .step.proposal import Proposal
+from .step.quasi_newton_surrogate import QuasiNewtonSurrogate
 from .verdicts import Reason, Verdict
 
 # What NumPy, SciPy, PyTorch and BoTorch raise on numbers that have overflowed.
@@ -64,9 +65,16 @@ def planned(run: Run, surrogate: Surrogate) -> Outcome:
     try:
         outcome = None if is_stuck else _optimizing(run, surrogate)
     except BREAKDOWNS:
-        # The model has met numbers beyond its range, which the latest gradient alone has not.
-        outcome = _optimizing(run, _without_curvature)
+        outcome = _with_a_simpler_model(run)
     return outcome or _without_a_step(run, is_stuck)
+
+
+def _with_a_simpler_model(run: Run) -> Outcome | None:
+    """The GP has met numbers beyond its range, which the quadratic or the gradient may not have."""
+    try:
+        return _optimizing(run, QuasiNewtonSurrogate(run.settings.max_cond, with_gp=False))
+    except BREAKDOWNS:
+        return _optimizing(run, _without_curvature)
 
 
 def _without_a_step(run: Run, is_stuck: bool) -> Outcome:

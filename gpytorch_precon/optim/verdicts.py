@@ -84,7 +84,7 @@ def has_arrived(run: Run) -> bool:
 
 def on_arrival(run: Run) -> Verdict:
     """Success, unless the gradients that show it are wrong."""
-    error, probed = worst_error(run, converged=True), probed_error(run)
+    error, probed = worst_error(run, but_factors=True), probed_error(run)
     if max(error.size, probed) > 0 and max(error.size, probed) > tolerated_error(run):
         return _wrong_gradient(run, error.row if error.size > probed else 0)
     return Verdict(Reason.CONVERGED)
@@ -109,7 +109,7 @@ def is_stuck(run: Run) -> bool:
     idle = len(run.history) - run.state.last_progress
     if idle > _PATIENCE + run.problem.free.sum() // 2:
         return True
-    if idle <= _SHORT_PATIENCE or not worst_error(run, _STRONG_EVIDENCE).size:
+    if idle <= _SHORT_PATIENCE or not worst_error(run, _STRONG_EVIDENCE, but_factors=True).size:
         return False
     return when_stuck(run).reason in (Reason.WRONG_GRADIENT, Reason.PRECISION)
 

@@ -159,5 +159,7 @@ def test_the_loops_own_mean_is_that_of_the_model_that_it_reports(n, d):
     slopes = local.model().gradient_posterior(points).mean.numpy() * axes
     linear = gradients[0, 0] @ local.frame.to_x - slopes[0]
     (change,), (slope,) = local.mean(w)
-    assert change == pytest.approx(means[1] - means[0] + (linear + w / 2) @ w, rel=1e-6)
-    assert slope == pytest.approx(slopes[1] + linear + w, rel=1e-5)
+    # The quadratic has a Hessian, the identity in its frame, only if some step was convex.
+    bend = w * (((gradients[0] - gradients[0, 0]) * steps).sum(1) > 0).any()
+    assert change == pytest.approx(means[1] - means[0] + (linear + bend / 2) @ w, rel=1e-6)
+    assert slope == pytest.approx(slopes[1] + linear + bend, rel=1e-5)

@@ -63,8 +63,13 @@ def test_a_start_at_a_constrained_minimum_is_converged():
 
 @pytest.mark.parametrize(
     ("limit", "error", "culprit"),
-    [(100, [1, 1.5], None), (0.4, [1.3, 1.3], None), (0.4, [1, 1.5], "row 1 of constraint 0")],
-    ids=["slack", "a factor", "a wrong direction"],
+    [
+        (100, [1, 1.5], None),
+        (0.4, [1.3, 1.3], None),
+        (0.4, [0.7, 0.7], None),
+        (0.4, [1, 1.5], "row 1 of constraint 0"),
+    ],
+    ids=["slack", "a factor", "a factor that overshoots", "a wrong direction"],
 )
 def test_only_an_error_that_can_move_the_answer_is_a_wrong_gradient(limit, error, culprit):
     def solve(error):

@@ -68,4 +68,4 @@ def combined(*hints: Hints) -> tuple[np.ndarray, np.ndarray]:
         trusted = weights / (1 + weights * (misses / doubts) ** 2)
         firm = np.where(levels < _ABSOLUTE, levels / (1 + levels * factors**2), levels)
         pulls = 1 / (_SPREAD**2 + (estimate - np.median(estimate)) ** 2 / 2)
-    return estimate, known.any(0)
+    return estimate, np.asarray(known.any(0))

@@ -41,6 +41,8 @@ _UNMOVED = 1e-9
 _MOST_DECADES = 4
 # Two hints at one variable that are this many decades apart cannot both be right.
 _CONFLICT = 3
+# A variable's slope times its value is negligible at this share of the largest such product.
+_NEGLIGIBLE_TERM = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +132,19 @@ def _slope_hints(problem: Problem, evaluations: list[Evaluation]) -> Hints:
     values = problem.linear.violation(problem.x0.clip(problem.lower, problem.upper))
     if evaluations:
         first = evaluations[0].values
-        slopes = np.vstack([np.max([abs(each.gradients) for each in evaluations], 0), slopes])
+        seen = [_telling_slopes(problem, each) for each in evaluations]
+        slopes = np.vstack([np.max(seen, 0), slopes])
         values = np.r_[abs(first[0]), problem.violations(first), values]
     lengths = nonzero(values)[:, None] / slopes[:, problem.free]
     deviations = np.maximum(_SLOPE, _ALL_SLOPES * np.sqrt(np.isfinite(lengths).sum(0)))
     return Hints(lengths, deviations, doubt=1, level_weights=(values[:, None] > 0) / _VALUE**2)
+
+
+def _telling_slopes(problem: Problem, at: Evaluation) -> np.ndarray:
+    """The slopes' sizes, less any that is tiny because the projected start is barely off zero."""
+    slopes = abs(at.gradients)
+    terms, is_projected = slopes * abs(at.x), (problem.x0 == 0) & (problem.start != 0)
+    return slopes * ~(is_projected & (terms < _NEGLIGIBLE_TERM * terms.max(1, keepdims=True)))
 
 
 def _curvature_hints(

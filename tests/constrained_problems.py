@@ -5,17 +5,53 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from problems import (
-    Problem,
-    chained_rosenbrock,
-    count,
-    in_units,
-    log_sum_exp,
-    problem,
-    quadratic,
-    squares,
-)
 from scipy.optimize import Bounds, lsq_linear
+from torch import Tensor
+
+Objective = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    objective: Objective
+    start: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(x, dtype=torch.float64, requires_grad=True)
+        value = self.objective(point)
+        return value.item(), torch.autograd.grad(value, point)[0].numpy()
+
+
+def count(n: int) -> Tensor:
+    return torch.arange(1, n + 1, dtype=torch.float64)
+
+
+def normal(seed: int, *shape: int) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def squares(*residuals: Tensor) -> Tensor:
+    return sum(residual.square().sum() for residual in residuals)
+
+
+def chained_rosenbrock(x):
+    return squares(10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1])
+
+
+def quadratic(d: int, condition: float) -> Objective:
+    rotation = torch.linalg.qr(normal(d, d, d)).Q
+    roots = condition ** ((count(d) - 1) / (2 * d - 2))
+    return lambda x: squares(roots * (rotation @ (x - 1))) / 2
+
+
+def log_sum_exp(d: int) -> Objective:
+    slopes, offsets = normal(1, 5 * d, d), normal(2, 5 * d)
+    return lambda x: (slopes @ x + offsets).logsumexp(0)
+
+
+def problem(name: str, objective: Objective, start) -> Problem:
+    return Problem(name, objective, np.array(np.asarray(start), dtype=float))
 
 
 @dataclass(frozen=True)
@@ -135,7 +171,7 @@ CONSTRAINED = [
         inequalities=lambda x: [6 - x @ x],
     ),
     Constrained(
-        problem("Log-sum-exp on a simplex", in_units(log_sum_exp(12), 0.2), count(12) / 78),
+        problem("Log-sum-exp on a simplex", lambda x: log_sum_exp(12)(x / 0.2), count(12) / 78),
         lambda x: [x.sum() - 1],
         lower=0,
     ),
