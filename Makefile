@@ -22,7 +22,7 @@ bench-all: bench .venv/test
 	$(BIN)/python benchmarks/cutest.py
 	$(BIN)/python benchmarks/optimizer.py
 	$(BIN)/python benchmarks/accuracy.py $(B777)
-	$(BIN)/python benchmarks/hartmann.py
+	$(BIN)/python benchmarks/search.py
 	$(BIN)/python benchmarks/contradictions.py
 
 paper: .venv/core

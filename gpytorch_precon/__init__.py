@@ -15,6 +15,7 @@ from .linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 if TYPE_CHECKING:
     from .models.gp import GradientEnhancedGP
+    from .models.leave_one_out import loo_cv
     from .optim.optimizer import Optimizer
     from .optim.scipy_front import minimize
     from .optim.step.acquisition import TrustRegionAcquisition
@@ -29,6 +30,7 @@ _NEED_BOTORCH = {
     "Optimizer": ".optim.optimizer",
     "TrustRegion": ".optim.step.trust_region",
     "TrustRegionAcquisition": ".optim.step.acquisition",
+    "loo_cv": ".models.leave_one_out",
     "minimize": ".optim.scipy_front",
     "select_window": ".optim.step.window",
 }
@@ -46,6 +48,7 @@ __all__ = [
     "TrustRegionAcquisition",
     "block_nugget",
     "gershgorin_nugget",
+    "loo_cv",
     "minimize",
     "select_window",
     "trace_nugget",

@@ -52,3 +52,26 @@ def rebuilt(model, X, Y, *args, **kwargs):
 def parameter_gradient(model):
     gradients = torch.autograd.grad(log_likelihood(model).sum(), list(model.parameters()))
     return torch.cat([gradient.flatten() for gradient in gradients])
+
+
+def seeded(function):
+    """Some acquisition functions draw anew at each call."""
+
+    def call(X):
+        torch.manual_seed(1)
+        return function(X)
+
+    return call
+
+
+def value_and_gradient(function, X):
+    X = X.clone().requires_grad_()
+    value = seeded(function)(X)
+    return value.detach(), torch.autograd.grad(value.sum(), X)[0]
+
+
+@torch.no_grad()
+def central_differences(function, X, h=1e-6):
+    steps = h * torch.eye(X.numel(), dtype=X.dtype).view(-1, *X.shape)
+    changes = [(seeded(function)(X + step) - seeded(function)(X - step)).sum() for step in steps]
+    return torch.stack(changes).view_as(X) / (2 * h)

@@ -20,7 +20,7 @@ from ..inference.prior import Prior
 from ..inference.systems import observed_matrix
 from ..linalg.nugget import gershgorin_nugget
 from ..models.gp import GradientEnhancedGP
-from ..models.training import fit_problem
+from ..models.roles import fit_problem
 from ..optim.step.plain_surrogate import first_guesses, warm_start_of
 
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
@@ -66,8 +66,8 @@ class BaselineGP(GradientEnhancedGP):
         """The plain nugget enters as noise, and nothing is added after scaling."""
         return 0.0
 
-    def build_prior(self, kernel: Kernel | None = None) -> Prior:
-        prior = super().build_prior(kernel)
+    def build_prior(self, frozen: bool = False) -> Prior:
+        prior = super().build_prior(frozen)
         noise = self.plain_nugget * prior.variances[..., :1] * self._row_units().square()
         return replace(prior, noise=noise, isotropic_noise=False)
 

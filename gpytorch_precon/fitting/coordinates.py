@@ -10,6 +10,9 @@ from torch.nn import Parameter
 
 from .problem import Positive
 
+# The search limits of a positive parameter that has no units, such as a kernel's shape.
+_SHAPE_RANGE = (1e-4, 1e4)
+
 
 @dataclass(frozen=True)
 class LogCoordinate:
@@ -57,6 +60,10 @@ class LogCoordinate:
     def logarithm(self, t: Tensor) -> Tensor:
         return torch.lerp(self.low, self.high, t / self.width)
 
+    def stretch(self) -> Tensor:
+        """The change of the logarithm for a unit of t, ``b x k``."""
+        return (self.high - self.low) / self.width
+
     def current(self) -> Tensor:
         return self.locate(self.value.logarithm().reshape(self.low.shape))
 
@@ -67,11 +74,12 @@ class LogCoordinate:
 
 @dataclass(frozen=True)
 class RawCoordinate:
-    """A parameter that need not be positive, searched as it is stored."""
+    """A parameter that need not be positive, searched in multiples of ``unit``."""
 
     parameter: Parameter
     constraint: Interval | None
     members: int
+    unit: float = 1.0
 
     def bounds(self) -> Tensor:
         """``2 x k``. A constraint without a transform leaves its bounds to the search."""
@@ -80,10 +88,29 @@ class RawCoordinate:
             limits = tuple(self.constraint)
         lower, upper = (torch.zeros_like(self.parameter) + limit for limit in limits)
         by_member = (self.members, -1)
-        return torch.stack([lower.reshape(by_member).amax(0), upper.reshape(by_member).amin(0)])
+        tightest = [lower.reshape(by_member).amax(0), upper.reshape(by_member).amin(0)]
+        return torch.stack(tightest) / self.unit
+
+    def stretch(self) -> Tensor:
+        return torch.full_like(self.current(), self.unit)
 
     def current(self) -> Tensor:
-        return self.parameter.detach().reshape(self.members, -1).clamp(*self.bounds())
+        return (self.parameter.detach().reshape(self.members, -1) / self.unit).clamp(*self.bounds())
 
     def raw(self, t: Tensor) -> Tensor:
-        return t.reshape(self.parameter.shape)
+        return t.reshape(self.parameter.shape) * self.unit
+
+
+def coordinate_for(
+    parameter: Parameter, constraint: Interval | None, members: int
+) -> LogCoordinate | RawCoordinate:
+    """For a parameter whose role is unknown. Its present size is the only hint at its units."""
+    if constraint is None:
+        size = float(parameter.detach().square().mean().sqrt())
+        return RawCoordinate(parameter, None, members, size or 1.0)
+    if (constraint.lower_bound < 0).any():
+        return RawCoordinate(parameter, constraint, members)
+    value = Positive(parameter, constraint)
+    present = value.logarithm().exp().reshape(members, -1)
+    is_usual = (present >= _SHAPE_RANGE[0]) & (present <= _SHAPE_RANGE[1])
+    return LogCoordinate.around(value, torch.where(is_usual, 1, present), _SHAPE_RANGE)

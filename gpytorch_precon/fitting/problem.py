@@ -61,7 +61,13 @@ class FitProblem:
         log_hyperprior: Gives the terms that are added to the log likelihood, one for each prior.
         scales: Multiplying all of these by a number multiplies the prior's variance by it.
         noise: The learned noise of the values and of the gradients, as ratios to their variances.
-        others: Each remaining parameter, with its constraint if it has one.
+        others: Each of the kernel's remaining parameters, with its constraint if it has one.
+        has_plain_kernel: Whether the kernel is one radial kernel with no such parameters.
+        value_noise_unit: If the values' noise is no ratio, the variance that a unit of it means.
+        ripples: The shares of variance and of extent, if the model has ripples.
+        linear: Parameters of the mean that have a closed form.
+        shared: The mean's other parameters and the input transform's, which may serve all members.
+        moving_data: Gives the data and its log Jacobian anew, if a transform is being learned.
     """
 
     data: Observations
@@ -72,5 +78,11 @@ class FitProblem:
     mean: Mean
     scales: list[Positive]
     lengthscales: list[Lengthscale]
-    noise: list[Positive]
+    noise: tuple[Positive | None, Positive | None]
     others: list[tuple[Parameter, Interval | None]]
+    has_plain_kernel: bool
+    value_noise_unit: Tensor | None
+    ripples: tuple[Positive, Positive] | None
+    linear: list[Parameter]
+    shared: list[tuple[Parameter, Interval | None]]
+    moving_data: Callable[[], tuple[Observations, Tensor | float]] | None

@@ -1,25 +1,40 @@
 """Which hyperparameters are searched, and within what limits. The others have closed forms."""
 
 import math
+from enum import Enum, auto
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from ..inference.observations import Observations
 from ..inference.scales import Scales
-from .coordinates import LogCoordinate, RawCoordinate
+from .coordinates import LogCoordinate, RawCoordinate, coordinate_for
 from .problem import FitProblem, Lengthscale, Positive
 
 # Search limits, as multiples of the sizes in the data. They are wide enough never to shape a fit,
 # and only keep the numbers finite.
 LENGTHSCALE_RANGE = (1e-8, 1e6)
 _OUTPUTSCALE_RANGE = (1e-12, 1e24)
-_SHAPE_RANGE = (1e-4, 1e4)
 _LARGEST_NOISE_RATIO = 1e10
 # Noise below this share of the nugget no longer changes the likelihood.
 _SMALLEST_NOISE_IN_NUGGETS = 1e-3
 # The parts of a sum start with lengthscales this factor apart, or they would move as one.
 _SPACING_OF_PARTS = 3
+# The ripples' shares of the main kernel's variance, and of the data's extent.
+_RIPPLE_RANGES = ((1e-10, 1e2), (1e-4, 1e2))
+
+
+class Role(Enum):
+    MEAN = auto()
+    SCALE = auto()
+    VALUE_NOISE = auto()
+    GRADIENT_NOISE = auto()
+    RIPPLE_VARIANCE = auto()
+    RIPPLE_LENGTHSCALE = auto()
+    LENGTHSCALE = auto()
+    OTHER = auto()
 
 
 class SearchSpace:
@@ -34,10 +49,13 @@ class SearchSpace:
         self._problem, self.batch_shape = problem, problem.mean.parameter.shape
         self._members = members = self.batch_shape.numel()
         mean, data = problem.mean.parameter, problem.data
-        under_priors = _reached_by_priors(problem)
+        under_priors = reached_by_priors(problem, [mean, *(s.parameter for s in problem.scales)])
         self.mean_has_closed_form = mean.requires_grad and mean not in under_priors
         # Known noise does not grow with the output scale, which then has no closed form.
-        self.scale_has_closed_form = (data.noise is None or not (data.noise > 0).any()) and all(
+        has_absolute_noise = problem.value_noise_unit is not None or (
+            data.noise is not None and bool((data.noise > 0).any())
+        )
+        self.scale_has_closed_form = not has_absolute_noise and all(
             s.parameter.requires_grad and s.is_unbounded and s.parameter not in under_priors
             for s in problem.scales
         )
@@ -50,29 +68,45 @@ class SearchSpace:
             for each in problem.lengthscales
         ]
         ratios = (_SMALLEST_NOISE_IN_NUGGETS * problem.nugget, _LARGEST_NOISE_RATIO)
+        # What each noise parameter is when the noise equals the prior variance.
+        self._noise_units: list[Tensor | None] = [None, None]
+        if problem.value_noise_unit is not None:
+            typical = self.average(scales.output.square().unsqueeze(-1))
+            self._noise_units[0] = typical / problem.value_noise_unit.reshape(members, 1)
         self._noise = {
-            kind: self._around(level, None, ratios)
+            kind: self._around(level, self._noise_units[kind], ratios)
             for kind, level in enumerate(problem.noise)
-            if level.parameter.requires_grad
+            if level is not None and level.parameter.requires_grad
         }
+        self._ripples = [
+            self._around(share, None, limits)
+            for share, limits in zip(problem.ripples or (), _RIPPLE_RANGES, strict=False)
+        ]
         # Of several scales, the closed form fixes only the common factor.
         lone_closed_form = self.scale_has_closed_form and len(problem.scales) == 1
         self._scales = [] if lone_closed_form else self._scale_coordinates(scales)
-        everything: list[LogCoordinate | RawCoordinate] = [
-            *([] if self.mean_has_closed_form else [RawCoordinate(mean, None, members)]),
-            *self._scales,
-            *self._noise.values(),
-            *(coordinate for _, coordinate in self._lengthscales),
+        noise_roles = (Role.VALUE_NOISE, Role.GRADIENT_NOISE)
+        everything: list[tuple[Role, LogCoordinate | RawCoordinate]] = [
             *(
-                self._around(Positive(parameter, constraint), None, _SHAPE_RANGE)
-                if constraint is not None and (constraint.lower_bound >= 0).all()
-                else RawCoordinate(parameter, constraint, members)
-                for parameter, constraint in problem.others
+                []
+                if self.mean_has_closed_form
+                else [(Role.MEAN, RawCoordinate(mean, None, members))]
             ),
+            *((Role.SCALE, coordinate) for coordinate in self._scales),
+            *((noise_roles[kind], coordinate) for kind, coordinate in self._noise.items()),
+            *zip((Role.RIPPLE_VARIANCE, Role.RIPPLE_LENGTHSCALE), self._ripples, strict=False),
+            *((Role.LENGTHSCALE, coordinate) for _, coordinate in self._lengthscales),
+            *((Role.OTHER, coordinate_for(*other, members)) for other in problem.others),
         ]
-        self._coordinates = [c for c in everything if c.parameter.requires_grad]
+        free = [(role, each) for role, each in everything if each.parameter.requires_grad]
+        self._coordinates = [coordinate for _, coordinate in free]
         self.parameters = [coordinate.parameter for coordinate in self._coordinates]
         self._sizes = [parameter.numel() // members for parameter in self.parameters]
+        self.size = sum(self._sizes)
+        # Where each role is in a point.
+        self.slices: dict[Role, slice] = {}
+        for (role, _), size, end in zip(free, self._sizes, accumulate(self._sizes), strict=True):
+            self.slices[role] = slice(self.slices.get(role, slice(end - size, end)).start, end)
 
     def average(self, tensor: Tensor) -> Tensor:
         """``data batch x k`` to ``b x k``. Fantasies share their hyperparameters."""
@@ -100,7 +134,12 @@ class SearchSpace:
 
     def bounds(self) -> Tensor:
         """``2 x p``."""
-        return torch.cat([coordinate.bounds() for coordinate in self._coordinates], -1)
+        parts = [coordinate.bounds() for coordinate in self._coordinates]
+        return torch.cat([self._problem.data.X.new_zeros(2, 0), *parts], -1)
+
+    def stretch(self) -> Tensor:
+        """How much each logarithm, or raw parameter, changes with its coordinate, ``b x p``."""
+        return torch.cat([coordinate.stretch() for coordinate in self._coordinates], -1)
 
     def current(self) -> Tensor:
         return self._point({})
@@ -115,15 +154,27 @@ class SearchSpace:
         ]
         return torch.cat([self._problem.data.X.new_zeros(self._members, 0), *parts], -1)
 
-    def guess(self, lengthscales: Tensor, noise: tuple[float, float] | None = None) -> Tensor:
-        """The current point, but with these lengthscales (in the user's units) and noise ratios."""
+    def guess(
+        self,
+        lengthscales: Tensor | None,
+        noise: tuple[float, float] | None = None,
+        ripples: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """The current point, but with these lengthscales (in the data's units) and shares."""
         logarithms = {
             coordinate.parameter: (self._typical(each, lengthscales) * _SPACING_OF_PARTS**i).log()
             for i, (each, coordinate) in enumerate(self._lengthscales)
+            if lengthscales is not None
         }
+        for coordinate, share in zip(self._ripples, ripples or (), strict=False):
+            logarithms[coordinate.parameter] = share.log()
         if noise is not None:
             for kind, level in self._noise.items():
-                logarithms[level.parameter] = torch.full_like(level.low, math.log(noise[kind]))
+                ratio, unit = (
+                    torch.full_like(level.low, math.log(noise[kind])),
+                    self._noise_units[kind],
+                )
+                logarithms[level.parameter] = ratio if unit is None else ratio + unit.log()
         return self._point(logarithms)
 
     @property
@@ -131,12 +182,12 @@ class SearchSpace:
         trainable = any(scale.parameter.requires_grad for scale in self._problem.scales)
         return trainable and not self.scale_has_closed_form
 
-    def rescaled(self, factor: Tensor) -> Tensor:
-        """The current point, with the output scale times ``factor`` as far as its limits allow."""
-        shift = factor.log().reshape(-1, 1)
-        return self._point(
-            {c.parameter: c.value.logarithm().reshape(-1, 1) + shift for c in self._scales}
-        )
+    def with_scale_times(self, points: Tensor, factors: Tensor) -> Tensor:
+        """``... x b x p`` with the output scale times ``... x b``, as far as its limits allow."""
+        at, moved = self.slices[Role.SCALE], points.clone()
+        shifts = (factors.log().unsqueeze(-1) / self.stretch()[:, at]).nan_to_num(0)
+        moved[..., at] = (points[..., at] + shifts).clamp(*self.bounds()[:, at])
+        return moved
 
     def assign(self, point: Tensor) -> list[Tensor]:
         """Put the parameters at ``point``. Returns their values as functions of it."""
@@ -148,12 +199,20 @@ class SearchSpace:
 
 
 @torch.enable_grad()
-def _reached_by_priors(problem: FitProblem) -> set[Parameter]:
-    """Which of the mean and the scales any prior depends on, whatever its closure computes."""
+def reached_by_priors(problem: FitProblem, candidates: list[Parameter]) -> set[Parameter]:
+    """Which of ``candidates`` any prior depends on, whatever its closure computes."""
     terms = [term.sum() for term in problem.log_hyperprior() if term.requires_grad]
-    candidates = [problem.mean.parameter, *(scale.parameter for scale in problem.scales)]
     candidates = [parameter for parameter in candidates if parameter.requires_grad]
     if not terms or not candidates:
         return set()
     gradients = torch.autograd.grad(terms, candidates, allow_unused=True)
     return {p for p, gradient in zip(candidates, gradients, strict=True) if gradient is not None}
+
+
+@torch.no_grad()
+def residual_data(problem: FitProblem) -> Observations:
+    """The data less a mean that varies, which is what the kernel has to model."""
+    data, prior = problem.data, problem.prior()
+    if prior.trend is None:
+        return data
+    return Observations(data.X, data.Y - prior.means(data.X, data.Y.shape[-1]), data.noise)

@@ -21,9 +21,11 @@ def _known_noise(data: Observations, width: int) -> Tensor:
 
 def typical_noise(prior: Prior, data: Observations) -> Tensor:
     """The noise expected of a new value and gradient, ``... x (d+1)``."""
-    if prior.noise is not None:
+    if data.noise is None:
+        assert prior.noise is not None
         return prior.noise
-    return _known_noise(data, prior.variances.shape[-1]).nanmean(-2)
+    known = _known_noise(data, prior.variances.shape[-1]).nanmean(-2)
+    return known if prior.noise is None else torch.where(prior.noise.isnan(), known, prior.noise)
 
 
 def noise_for_new_points(data: Observations, Y: Tensor) -> Tensor:

@@ -33,6 +33,10 @@ def prior_covariance(prior: Prior, X: Tensor, components: slice) -> Tensor:
     return interleave(blocks[..., components, :, components, :])
 
 
+def _prior_mean(prior: Prior, X: Tensor, components: slice) -> Tensor:
+    return prior.means(X, 1 if components == VALUE else X.shape[-1] + 1)[..., components]
+
+
 @dataclass(frozen=True)
 class PriorPrediction:
     """``Prediction`` from no data."""
@@ -41,14 +45,11 @@ class PriorPrediction:
     X: Tensor
     components: slice
 
-    def _at_each_point(self, by_component: Tensor) -> Tensor:
-        return by_component[..., None, self.components].expand(*self.X.shape[:-1], -1)
-
     def mean(self) -> Tensor:
-        return self._at_each_point(self.prior.means(self.X.shape[-1] + 1))
+        return _prior_mean(self.prior, self.X, self.components).expand(*self.X.shape[:-1], -1)
 
     def variance(self) -> Tensor:
-        return self._at_each_point(self.prior.variances)
+        return self.prior.variances[..., None, self.components].expand(*self.X.shape[:-1], -1)
 
     def covariance(self) -> Tensor:
         variances = self.variance().flatten(-2)
@@ -75,7 +76,7 @@ class Prediction:
         if self._components != GRADIENT:
             weights = self._weights.flatten(-2).unsqueeze(-2)
             values = [weights @ self._cross(x, VALUE).flatten(-3, -2) for x in self._chunks(1)]
-            parts.append(concatenate(values, -1, 2).mT + self._prior.mean[..., None, None])
+            parts.append(concatenate(values, -1, 2).mT)
         if self._components != VALUE:
             slopes = [
                 self._prior.covariance.weighted_gradient(
@@ -84,7 +85,8 @@ class Prediction:
                 for x in self._chunks(1)
             ]
             parts.append(concatenate(slopes, -1, 2).mT)
-        return self._unfold(concatenate(parts, -1, 2))
+        change = self._unfold(concatenate(parts, -1, 2))
+        return change + _prior_mean(self._prior, self._X, self._components)
 
     def variance(self) -> Tensor:
         """``batch x q x C``, without any joint matrix."""

@@ -1,6 +1,7 @@
 """The model's hyperparameters at one moment, as tensors in the user's units."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,24 +11,35 @@ from ..kernels.covariance import Covariance
 from .observations import Observations
 
 
+class Trend(Protocol):
+    """A mean that varies with the inputs."""
+
+    @property
+    def requires_grad(self) -> bool: ...
+
+    def __call__(self, X: Tensor, components: int) -> Tensor:
+        """The first ``components`` of [m, dm/dx1, ...] at ``X``, ``... x n x components``."""
+
+
 @dataclass(frozen=True)
 class Prior:
     covariance: Covariance
     mean: Tensor
-    # Both are ``... x (d+1)``. The noise is the learned one, if there is any.
+    # Both are ``... x (d+1)``. The noise is the learned one, if any, with NaN for a known one.
     variances: Tensor
     noise: Tensor | None
     # Whether the gradient's learned noise is the same along every scaled direction.
     isotropic_noise: bool
     # Whether the kernel has a single lengthscale for all inputs.
     one_lengthscale: bool
+    # Takes the place of the constant mean.
+    trend: Trend | None = None
 
     @property
     def requires_grad(self) -> bool:
         """Whether this prior is linked to parameters. Those of the kernel reach its variances."""
-        return any(
-            t is not None and t.requires_grad for t in (self.mean, self.variances, self.noise)
-        )
+        parts = (self.mean, self.variances, self.noise, self.trend)
+        return any(part is not None and part.requires_grad for part in parts)
 
     def noise_of(self, data: Observations) -> Tensor:
         """The noise variance of each entry, broadcastable to ``... x D x n``."""
@@ -43,11 +55,13 @@ class Prior:
         total = self.variances[..., : data.layout.components, None] + self.noise_of(data)
         return total.expand(*total.shape[:-1], data.X.shape[-2])
 
-    def means(self, components: int) -> Tensor:
-        """The mean of the value and the derivatives, ``... x components``."""
-        return pad(self.mean.unsqueeze(-1), (0, components - 1))
+    def means(self, X: Tensor, components: int) -> Tensor:
+        """The mean of the value and the derivatives at ``X``, ``... x (n or 1) x components``."""
+        if self.trend is not None:
+            return self.trend(X, components)
+        return pad(self.mean[..., None, None], (0, components - 1))
 
     def residual(self, data: Observations, Y: Tensor) -> Tensor:
         """``Y`` less the mean, ``... x D x n``, with zeros in the gaps."""
-        residual = data.by_derivative(Y) - self.means(data.layout.components).unsqueeze(-1)
+        residual = data.by_derivative(Y) - self.means(data.X, data.layout.components).mT
         return residual if data.layout.complete else torch.where(data.layout.observed, residual, 0)

@@ -16,10 +16,11 @@ _LONGEST_START = 1e2
 
 @dataclass(frozen=True)
 class Scales:
-    """For each batch member. The two guesses at the lengthscales are ``... x d``."""
+    """For each batch member. The spans and the two guesses at lengthscales are ``... x d``."""
 
     centre: Tensor
     output: Tensor
+    spans: Tensor
     from_spans: Tensor
     from_slopes: Tensor
     # False for one point or a constant function, whose likelihood has no maximum.
@@ -50,4 +51,6 @@ def scales_of(data: Observations) -> Scales:
     # The prior's slope along an input is inversely proportional to its lengthscale.
     flatness = (rises.square().mean(-1, keepdim=True).sqrt() / (slopes * spans)).nan_to_num(1)
     from_slopes = from_spans * torch.where(spans > 0, flatness.clamp(max=_LONGEST_START), 1)
-    return Scales(centre, output, from_spans, from_slopes, signal > 0)
+    return Scales(
+        centre, output, torch.where(spans > 0, spans, unvaried), from_spans, from_slopes, signal > 0
+    )

@@ -95,11 +95,21 @@ def training_system(
 ) -> DenseSystem | SubspaceSystem:
     """Factorize the training covariance by the cheapest exact route."""
     covariance, variances, tree = prior.covariance, prior.variances_of(data), data.layout.tree
-    if tree is not None and isinstance(covariance, Radial) and _noise_is_isotropic(prior, data):
+    if tree is not None and isinstance(covariance, Radial) and takes_subspace_route(prior, data):
         require_memory(data.X.shape[-2] ** 2, data.batch_shape.numel(), data.X, max_memory)
         return SubspaceSystem(covariance, data, tree, variances, nugget)
     matrix = checked_matrix(covariance, data, max_memory)
     return DenseSystem(matrix, variances, data.layout.selection, nugget)
+
+
+def takes_subspace_route(prior: Prior, data: Observations) -> bool:
+    is_possible = data.layout.tree is not None and isinstance(prior.covariance, Radial)
+    return is_possible and _noise_is_isotropic(prior, data)
+
+
+def factorized_rows(prior: Prior, data: Observations) -> int:
+    """The size of the largest matrix that ``training_system`` factorizes."""
+    return data.X.shape[-2] ** 2 if takes_subspace_route(prior, data) else data.layout.rows
 
 
 def differentiable_factor(

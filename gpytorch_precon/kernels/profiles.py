@@ -10,14 +10,18 @@ from torch.distributions import Gamma
 from .base import PreconditionedRadialKernelGrad
 
 
+def gaussian_profile(squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    phi = torch.exp(-0.5 * squared_distance)
+    return phi, phi, phi
+
+
 class PreconditionedRBFKernelGrad(PreconditionedRadialKernelGrad):
     """The Gaussian kernel exp(-s/2) with derivatives: a drop-in for ``RBFKernelGrad``."""
 
     default_nugget = "gershgorin"
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        phi = torch.exp(-0.5 * squared_distance)
-        return phi, phi, phi
+        return gaussian_profile(squared_distance)
 
     def spectral_scales(self, shape: torch.Size) -> Tensor:
         return self.raw_lengthscale.new_ones(shape)

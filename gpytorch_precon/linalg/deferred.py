@@ -60,7 +60,10 @@ class DeferredCovariance(MaskIndexing, LinearOperator):
 
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         matrix = self.to_dense()
-        root = CholeskyFactor.of(matrix, diagonal_of(matrix), 0.0).root()
+        # A derivative along an input that is held at a bound has no variance at all.
+        varies = diagonal_of(matrix) != 0
+        factor = CholeskyFactor.of(matrix, torch.where(varies, diagonal_of(matrix), 1), 0.0)
+        root = factor.root() * varies.unsqueeze(-1)
         return TriangularLinearOperator(root.mT if upper else root, upper=upper)
 
     def _rearranged(self, rearrange: Callable[[Tensor], Tensor]) -> "DeferredCovariance":

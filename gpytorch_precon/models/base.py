@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch import settings
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Parameter
@@ -19,6 +21,7 @@ from ..inference.scales import scales_of
 from ..kernels.structure import (
     Leaf,
     covariance_of,
+    is_preconditioned,
     memory_limit_of,
     nuggets_for,
     overall_scales,
@@ -27,39 +30,48 @@ from ..kernels.structure import (
 from ..linalg.memory import check_max_memory
 from ..linalg.modes import lasting_tensors
 from ..linalg.nugget import Nugget
-from .kernel_setup import check_kernel, initialize_kernel, prepare_kernel
-from .likelihood import RelativeNoiseLikelihood
+from .modules.input_transform import Affine
+from .modules.kernel import check_kernel, initialize_kernel, prepare_kernel
+from .modules.likelihood import RelativeNoiseLikelihood
+from .modules.mean import MeanUnits, ModuleTrend, SelectedMeans, is_stock, prepare_mean
+from .modules.outcome_transform import SelectedOutcomes, Standardized, value_moments
+from .modules.ripples import Ripples
+from .outputs import lifted, split
+from .refusals import RefusingGP
 from .snapshot import Snapshot
-from .transforms import value_variance
-from .validation import as_variances, check_inputs, check_training_data
+from .subsets import check_no_batched_settings, select_members
+from .transforms import Transforms
+from .validation import as_value_variances, as_variances, check_inputs, check_training_data
 from .views import Views
 
 STATE_FORMAT = 1
 
-_REBUILD = "Pass it to a new model."
-# Members of BoTorch's and GPyTorch's models that would have no effect here, and what to do instead.
-_NOT_ASSIGNABLE = {
-    "input_transform": _REBUILD,
-    "outcome_transform": _REBUILD,
-    "train_Yvar": _REBUILD,
-    "train_X": "Call set_train_data.",
-    "train_Y": "Call set_train_data.",
-    "likelihood": "Assign likelihood.noise, or pass train_Yvar to a new model.",
-    "mean_module": "The mean is a learned constant: subtract a known trend from train_Y.",
-}
+
+@dataclass(frozen=True)
+class Parts:
+    """What a model is built from. ``affine`` and ``standardized`` set the other parts' units."""
+
+    kernel: Kernel | None
+    mean: Any
+    likelihood: GaussianLikelihood | None
+    transforms: Transforms
+    affine: Affine
+    standardized: Standardized
 
 
-class StatefulGP(ExactGP):
+class Frozen(NamedTuple):
+    """All that predictions need, as it was at one moment."""
+
+    predictor: Predictor
+    transforms: Transforms
+
+
+class StatefulGP(RefusingGP):
     """Holds each fact once, and derives the rest from it when asked.
 
-    The data is one immutable ``Observations``. The factorization is kept with a snapshot of all
-    that it was computed from, so nothing ever has to remember to clear it.
-
-    Args:
-        data: Observations that share no memory with the user's tensors.
-        kernel: As ``covar_module``.
-        input_unit: What the kernel sees each input divided by, ``... x d``.
-        standardized: Whether a ``ScaleKernel`` works in units of the values' variance.
+    The data is one immutable ``Observations``, in the user's units, which shares no memory with the
+    user's tensors. Several outputs are its last batch dimension. The factorization is kept with a
+    snapshot of all that it was computed from, so nothing ever has to remember to clear it.
     """
 
     prediction_strategy = None
@@ -67,38 +79,50 @@ class StatefulGP(ExactGP):
     def __init__(
         self,
         data: Observations,
-        kernel: Kernel | None,
-        input_unit: Tensor,
-        standardized: bool,
+        parts: Parts,
         max_cond: float | None,
         nugget: Nugget | None,
         max_memory: float | None,
     ) -> None:
         # ExactGP's constructor would only store the data a second time.
         super(ExactGP, self).__init__()
-        self._standardized = standardized
+        self._outputs, self._standardized = parts.transforms.outputs, parts.standardized
         self._max_cond, self._nugget, self.max_memory = max_cond, nugget, max_memory
+        transforms = {"input": parts.transforms.inputs, "outcome": parts.transforms.outcomes}
+        self._modules.update({f"{k}_transform": t for k, t in transforms.items() if t is not None})
+        parts.transforms.check(data)
         self._own(data)
-        scales, (n, d) = scales_of(data), data.X.shape[-2:]
+        latent = self.latent_data()
+        scales, (n, d) = scales_of(latent), data.X.shape[-2:]
         self.raw_mean = Parameter(torch.zeros_like(scales.centre))
         self.raw_outputscale = Parameter(torch.zeros_like(scales.centre))
-        self.register_buffer("input_unit", input_unit.expand_as(scales.from_spans).clone())
+        input_unit = parts.affine.coefficient.abs().expand_as(scales.from_spans)
+        self.register_buffer("input_unit", input_unit.clone())
         self.register_buffer("output_centre", scales.centre)
         self.register_buffer("output_unit", scales.output)
         self.register_buffer("state_format", torch.tensor(STATE_FORMAT, device=data.X.device))
         # With d >= n, a level for each input is poorly determined and bars the subspace route.
-        levels = None if data.noise is not None else d if d < n else 1
+        is_known = data.noise is not None and not data.noise.isnan().any()
+        levels = None if is_known else d if d < n else 1
         self._modules["likelihood"] = RelativeNoiseLikelihood(
-            scales.centre, levels, self._value_noise, self._set_value_noise
+            scales.centre,
+            parts.likelihood or data.noise is None,
+            levels,
+            self._value_noise,
+            self._set_value_noise,
         )
-        self._set_kernel(kernel, scales.from_spans)
+        self._set_noise_unit()
+        self._set_kernel(parts.kernel, scales.from_spans)
+        self._modules["ripples"] = None
+        if parts.mean is not None:
+            self._set_mean(parts.mean, parts.affine, latent)
 
     # The data
 
     def _own(self, data: Observations, is_conditioned: bool = False) -> None:
         self._data, self._is_conditioned = data, is_conditioned
         self._views: Views | None = None
-        self._cache: tuple[Snapshot, Predictor] | None = None
+        self._cache: tuple[Snapshot, Frozen] | None = None
 
     @property
     def observations(self) -> Observations:
@@ -107,6 +131,17 @@ class StatefulGP(ExactGP):
             self.set_train_data(views.inputs, views.targets)
             self._views = views.acknowledged()
         return self._data
+
+    def transforms(self) -> Transforms:
+        modules = self._modules
+        return Transforms(
+            modules.get("input_transform"), modules.get("outcome_transform"), self._outputs
+        )
+
+    @torch.no_grad()
+    def latent_data(self) -> Observations:
+        """The data after the transforms, without a graph."""
+        return self.transforms().latent(self.observations.detached())[0]
 
     def _current_views(self) -> Views:
         if self._views is None:
@@ -130,8 +165,12 @@ class StatefulGP(ExactGP):
         self.set_train_data(targets=_required(targets, "train_targets"), strict=False)
 
     @property
+    def num_outputs(self) -> int:
+        return self._outputs
+
+    @property
     def batch_shape(self) -> torch.Size:
-        return self._data.batch_shape
+        return self._data.batch_shape[: -1 if self._outputs > 1 else None]
 
     def set_train_data(
         self,
@@ -145,6 +184,12 @@ class StatefulGP(ExactGP):
             (inputs,) = inputs
         X, Y = old.X if inputs is None else inputs, old.Y if targets is None else targets
         check_inputs(X, "inputs", old.X)
+        # Data may come as the constructor takes it, or as train_inputs and train_targets hold it.
+        dims, outputs = len(self.batch_shape) + 2, self._outputs
+        if inputs is not None and X.dim() == dims:
+            X = lifted(X, outputs)
+        if isinstance(Y, Tensor) and Y.dim() == dims and Y.shape[-1] % outputs == 0:
+            Y = split(Y, outputs)
         check_training_data(X, Y)
         batch = Observations(X, Y, None).batch_shape
         same_shape = Y.shape[-2:] == old.Y.shape[-2:]
@@ -160,61 +205,127 @@ class StatefulGP(ExactGP):
             not same_shape or (old.Y.isnan() & ~Y.isnan() & (noise == 0)).any()
         ):
             noise = self.noise_for(old, Y)
-        self._own(Observations.copy_of(X, Y, noise))
+        data = Observations.copy_of(X, Y, noise)
+        self.transforms().check(data)
+        self._own(data)
 
     def noise_for(self, data: Observations, Y: Tensor) -> Tensor | None:
         """The known variances that ``data`` implies for targets ``Y``; ``None`` if learned."""
         if self.likelihood.is_learned:
             return None
+        if self.likelihood.learns_gradients:
+            return as_value_variances(noise_for_new_points(data, Y[..., :1]), Y, "train_Yvar")
         return as_variances(noise_for_new_points(data, Y), Y, "train_Yvar")
 
     def conditioned(self, added: Observations) -> Self:
         """A copy with more data, whose predictions are differentiable in ``added``."""
-        parent, child = self.predictor(), deepcopy(self)
+        (parent, transforms), child = self.frozen(), deepcopy(self)
         total = parent.data.X.shape[-2] + added.X.shape[-2]
-        predictor = parent.extended(added, self._nugget_for(total))
-        child._own(predictor.data, is_conditioned=True)
-        if not predictor.prior.requires_grad:
-            child._cache = Snapshot.of(child), predictor
+        predictor = parent.extended(transforms.latent(added)[0], self._nugget_for(total))
+        data = predictor.data
+        if transforms:
+            own = self.observations
+            keeps_graph = self._is_conditioned or settings.detach_test_caches.off()
+            data = (own if keeps_graph else own.detached()).followed_by(added)
+        child._own(data, is_conditioned=True)
+        if settings.detach_test_caches.on():
+            child._cache = Snapshot.of(child), Frozen(predictor, transforms)
+        return child
+
+    def with_outputs(self, indices: list[int]) -> Self:
+        """A copy with only these outputs."""
+        child, outputs = deepcopy(self), self._outputs
+        if outputs == 1:
+            return child
+        index = indices[0] if len(indices) == 1 else indices
+
+        def select(tensor: Tensor) -> Tensor:
+            return tensor.expand(*tensor.shape[:-3], outputs, -1, -1)[..., index, :, :]
+
+        data, modules = self.observations, child._modules
+        noise = None if data.noise is None else select(data.noise)
+        child._own(Observations(select(data.X), select(data.Y), noise), self._is_conditioned)
+        child._outputs = len(indices)
+        owners = [child, child.likelihood, child.likelihood.noise_covar, child.ripples]
+        owners += [m for m in child.covar_module.modules() if isinstance(m, Kernel)]
+        if (mean := modules.get("mean_module")) is not None:
+            owners += [child.mean_units, mean if is_stock(mean) else None]
+            if not is_stock(mean):
+                modules["mean_module"] = SelectedMeans(mean, outputs, indices)
+        if (outcomes := modules.get("outcome_transform")) is not None:
+            modules["outcome_transform"] = SelectedOutcomes(outcomes, outputs, indices)
+        select_members((m for m in owners if m is not None), self.raw_mean.shape, index)
+        check_no_batched_settings(child)
         return child
 
     # The hyperparameters
 
     def _set_kernel(self, kernel: Kernel | None, lengthscales: Tensor) -> None:
         data = self.observations
+        is_stock_kernel = kernel is not None and not is_preconditioned(kernel)
         kernel = prepare_kernel(kernel, data.X, self.raw_mean.shape)
         n, d = data.X.shape[-2:]
         # An impossible max_cond fails here, not at the first use.
         nuggets_for(kernel, n, d, data.X.dtype, self._max_cond, self._nugget)
-        self._modules["covar_module"] = kernel
+        self._modules["covar_module"], self._is_stock_kernel = kernel, is_stock_kernel
         # The output scale has one owner. If that is the kernel, the model's only sets its unit.
         if overall_scales(kernel):
             del self.raw_outputscale
             self.register_buffer("raw_outputscale", self._log_unit_of_scale_kernel())
         elif "raw_outputscale" in self._buffers:
             self.raw_outputscale = Parameter(torch.zeros_like(self.raw_mean))
+        if is_stock_kernel:
+            # Unscaled, a stock kernel starts with the variance that it has in a SingleTaskGP.
+            self.raw_outputscale.data.copy_(self._log_unit_of_scale_kernel())
         initialize_kernel(kernel, lengthscales / self.input_unit, (-self.raw_outputscale).exp())
 
+    def _set_mean(self, mean: Any, affine: Affine, latent: Observations) -> None:
+        centre, variance = self._standard_moments(is_stock_part=False)
+        self.mean_units = MeanUnits(affine, centre, variance.sqrt())
+        X = latent.X.expand(*latent.batch_shape, -1, -1)
+        self._modules["mean_module"] = prepare_mean(mean, self.mean_units, X)
+        del self.raw_mean
+        self.register_buffer("raw_mean", torch.zeros_like(centre))
+
+    def _standard_moments(self, is_stock_part: bool) -> tuple[Tensor, Tensor]:
+        """The zero of a part's values, and the unit of its variances, for each batch member."""
+        typical = self.output_unit.square()
+        applies = (Standardized.ALL, Standardized.STOCK_PARTS)[: 2 if is_stock_part else 1]
+        if self._standardized not in applies:
+            return torch.zeros_like(typical), torch.ones_like(typical)
+        data = self._data
+        mean, variance = value_moments(data.Y.expand(*data.batch_shape, -1, -1), typical)
+        return for_members(mean, typical.shape), for_members(variance, typical.shape)
+
     def _log_unit_of_scale_kernel(self) -> Tensor:
-        unit, typical = torch.ones_like(self.output_unit), self.output_unit.square()
-        if self._standardized:
-            Y = self._data.Y.expand(*self.batch_shape, -1, -1)
-            unit = _for_members(value_variance(Y, typical), typical.shape)
-        return unit.log() - 2 * self.output_unit.log()
+        return self._standard_moments(self._is_stock_kernel)[1].log() - 2 * self.output_unit.log()
+
+    def _set_noise_unit(self) -> None:
+        if self.likelihood.is_stock:
+            variance = self._standard_moments(is_stock_part=True)[1]
+            self.likelihood.noise_unit.copy_(variance.unsqueeze(-1))
 
     def prepare_for_fit(self) -> None:
         """Drop what a loaded state or conditioning left, and that a new fit makes obsolete."""
         check_kernel(self.covar_module, self.observations.X.shape[-1])
         # A fit depends on the data in ways that autograd does not follow.
         self._is_conditioned, self._cache = False, None
+        self._set_noise_unit()
         if "raw_outputscale" in self._buffers:
             self.raw_outputscale.copy_(self._log_unit_of_scale_kernel())
 
-    def build_prior(self, kernel: Kernel | None = None) -> Prior:
-        """The prior at the present parameters, differentiable in them."""
-        kernel = self.covar_module if kernel is None else kernel
+    def build_prior(self, frozen: bool = False) -> Prior:
+        """The prior at the present parameters: differentiable in them, or else ``frozen`` there."""
+        modules, trend = self._modules, None
+        kernel = modules["covar_module"]
+        if frozen:
+            kernel = deepcopy(kernel).requires_grad_(False)
+        if "mean_module" in modules:
+            trend = ModuleTrend(modules["mean_module"], modules["mean_units"])
         outputscale = self.output_unit.square() * self.raw_outputscale.exp()
         covariance = covariance_of(kernel, self.input_unit).scaled(outputscale)
+        if modules["ripples"] is not None:
+            covariance = modules["ripples"].added_to(covariance)
         variances = covariance.variances()
         leaf = kernel if isinstance(kernel, Leaf) else placements(kernel)[0].leaf
         return Prior(
@@ -224,10 +335,11 @@ class StatefulGP(ExactGP):
             noise=self.likelihood.levels(variances),
             isotropic_noise=self.likelihood.is_isotropic,
             one_lengthscale=leaf.ard_num_dims is None,
+            trend=trend.frozen() if trend and frozen else trend,
         )
 
     def _value_noise(self) -> Tensor:
-        return typical_noise(self.build_prior(), self.observations)[..., :1]
+        return typical_noise(self.build_prior(), self.latent_data())[..., :1]
 
     @torch.no_grad()
     def _set_value_noise(self, value: Tensor | float) -> None:
@@ -282,24 +394,27 @@ class StatefulGP(ExactGP):
 
     # The factorization
 
-    def predictor(self) -> Predictor:
+    def frozen(self) -> Frozen:
         """The data under the present prior, which is made anew only when either has changed."""
         data, nugget = self.observations, self.nugget
         if settings.detach_test_caches.off():
-            return Predictor(self.build_prior(), data, nugget)
+            transforms = self.transforms()
+            predictor = Predictor(self.build_prior(), transforms.latent(data)[0], nugget)
+            return Frozen(predictor, transforms)
         snapshot = Snapshot.of(self)
         cache = self._cache
-        if cache is None or cache[1].nugget != nugget or not cache[0].matches(snapshot):
+        if cache is None or cache[1].predictor.nugget != nugget or not cache[0].matches(snapshot):
             check_kernel(self.covar_module, data.X.shape[-1])
             with lasting_tensors(grad=False):
-                # A copy, since a posterior computes its covariance only when asked.
-                prior = self.build_prior(deepcopy(self.covar_module).requires_grad_(False))
-                data = data if self._is_conditioned else data.detached()
-            self._cache = cache = snapshot, Predictor(prior, data, nugget)
+                # Copies, since a posterior computes its covariance only when asked.
+                prior, transforms = self.build_prior(frozen=True), self.transforms().frozen()
+            with lasting_tensors(grad=self._is_conditioned):
+                latent = transforms.latent(data if self._is_conditioned else data.detached())[0]
+            self._cache = cache = snapshot, Frozen(Predictor(prior, latent, nugget), transforms)
         return cache[1]
 
     def solution(self) -> Solution:
-        return self.predictor().solution(self.max_memory)
+        return self.frozen().predictor.solution(self.max_memory)
 
     def _clear_cache(self) -> None:
         """GPyTorch calls this at every ``train()``. The snapshot makes it needless."""
@@ -307,45 +422,11 @@ class StatefulGP(ExactGP):
     # PyTorch's and GPyTorch's ways to change a module
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _NOT_ASSIGNABLE:
-            raise ValueError(f"{name} cannot be assigned. {_NOT_ASSIGNABLE[name]}")
         if name == "covar_module":
-            spans = scales_of(self.observations).from_spans
-            self._set_kernel(value, _for_members(spans, self.input_unit.shape))
+            spans = scales_of(self.latent_data()).from_spans
+            self._set_kernel(value, for_members(spans, self.input_unit.shape))
         else:
             super().__setattr__(name, value)
-
-    def add_module(self, name: str, module: torch.nn.Module | None) -> None:
-        if name in _NOT_ASSIGNABLE or name == "covar_module":
-            setattr(self, name, module)
-        else:
-            super().add_module(name, module)
-
-    def register_constraint(self, param_name: str, *args: Any, **kwargs: Any) -> None:
-        if param_name in ("raw_mean", "raw_outputscale"):
-            raise ValueError(
-                f"{param_name} takes no constraint, only a prior. To limit the output scale, "
-                "pass covar_module=ScaleKernel(kernel, outputscale_constraint=...)."
-            )
-        super().register_constraint(param_name, *args, **kwargs)
-
-    def register_prior(
-        self, name: str, prior: Any, param_or_closure: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        if param_or_closure == "raw_outputscale" and "raw_outputscale" in self._buffers:
-            raise ValueError(
-                "This model's output scale is its ScaleKernel's. Give the prior to that kernel."
-            )
-        super().register_prior(name, prior, param_or_closure, *args, **kwargs)
-
-    def local_load_samples(self, *args: Any, **kwargs: Any) -> None:
-        raise ValueError(
-            "The model cannot take Pyro's samples. Build it on data expanded to a batch with "
-            "one member for each sample, and assign the hyperparameters."
-        )
-
-    def to_random_module(self) -> None:
-        self.local_load_samples()
 
     def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         data = self.observations
@@ -376,6 +457,12 @@ class StatefulGP(ExactGP):
                 f"state_dict must have format {STATE_FORMAT}; got {stored}. "
                 "Upgrade gpytorch_precon."
             )
+        # Whether there are ripples is a result of the fit, so the state decides it.
+        if prefix + "ripples.spans" not in state_dict:
+            if prefix + "state_format" in state_dict:
+                self.ripples = None
+        elif self.ripples is None:
+            self.ripples = Ripples(self.input_unit)
         super()._load_from_state_dict(state_dict, prefix, *args)
         # With assign=True, the parameters have taken the state's dtype and device.
         if (converted := self.observations.map(lambda t: t.to(self.output_unit))) is not self._data:
@@ -392,6 +479,6 @@ def _required(value: Any, name: str) -> Any:
     return value
 
 
-def _for_members(tensor: Tensor, shape: torch.Size) -> Tensor:
+def for_members(tensor: Tensor, shape: torch.Size) -> Tensor:
     """The average over fantasies, which share their hyperparameters."""
     return tensor.sum_to_size(shape) * (shape.numel() / tensor.numel())

@@ -1,17 +1,23 @@
 """The normal distributions that the model returns."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..inference.marginal import log_density, noise_and_nugget
 from ..inference.observations import Observations
 from ..inference.prediction import BOTH, VALUE, prior_covariance
 from ..inference.prior import Prior
+from ..kernels.blocks import interleave
 from ..linalg.deferred import DeferredCovariance
+from .outputs import joined
+from .transforms import Transforms
 from .validation import as_variances, check_outputs
 
 
@@ -53,50 +59,110 @@ class JointNormal(MultitaskMultivariateNormal, ValueNormal):
         return {k: item for k, item in vars(self).items() if k not in ("with_noise", "density")}
 
 
-def deferred_normal(
-    mean: Tensor,
-    variance: Callable[[], Tensor],
-    covariance: Callable[[], Tensor],
-    noise: Callable[[], Tensor] | None = None,
-    joint: bool = True,
-) -> Any:
-    """The normal with this mean, ``... x q x C``, whose second moments are computed on demand.
+@dataclass(frozen=True)
+class Moments:
+    """A mean, ``... x q x C``, and second moments that are computed on demand.
 
-    ``variance()`` and ``noise()`` broadcast to the mean; ``covariance()`` is ``... x qC x qC``.
+    ``variance()`` broadcasts to the mean; ``covariance()`` is ``... x qC x qC``, ordered by point.
     """
-    flat = mean.flatten(-2).contiguous()
 
-    def diagonal() -> Tensor:
-        total = variance() if noise is None else variance() + noise()
-        return total.expand(mean.shape).flatten(-2)
+    mean: Tensor
+    variance: Callable[[], Tensor]
+    covariance: Callable[[], Tensor]
 
-    def matrix() -> Tensor:
-        if noise is None:
-            return covariance()
-        return covariance() + noise().expand(mean.shape).flatten(-2).diag_embed()
+    def plus(self, noise: Callable[[], Tensor]) -> "Moments":
+        """With independent noise, whose variances broadcast to the mean."""
+        return Moments(
+            self.mean,
+            lambda: self.variance() + noise(),
+            lambda: self.covariance() + self._flat(noise()).diag_embed(),
+        )
 
-    operator = DeferredCovariance(flat, diagonal, matrix)
-    return JointNormal(flat.view(mean.shape), operator) if joint else ValueNormal(flat, operator)
+    def scaled(self, factors: Tensor) -> "Moments":
+        flat = self._flat(factors)
+        return Moments(
+            self.mean * factors,
+            lambda: self.variance() * factors.square(),
+            lambda: self.covariance() * flat.unsqueeze(-1) * flat.unsqueeze(-2),
+        )
+
+    def of_outputs(self, indices: list[int]) -> "Moments":
+        """Some members of the last batch dimension, which is dropped if one is left."""
+        index = indices[0] if len(indices) == 1 else indices
+        return Moments(
+            self.mean[..., index, :, :],
+            lambda: self.variance().expand(self.mean.shape)[..., index, :, :],
+            lambda: self._blocks().flatten(-2).flatten(-3, -2)[..., index, :, :],
+        )
+
+    def of_components(self, chosen: slice) -> "Moments":
+        return Moments(
+            self.mean[..., chosen],
+            lambda: self.variance()[..., chosen],
+            lambda: self._blocks()[..., chosen, :, chosen].flatten(-2).flatten(-3, -2),
+        )
+
+    def with_first(self) -> Tensor:
+        """The covariance of each component with the first at the same point, like the mean."""
+        if self.mean.shape[-1] == 1:
+            return self.variance()
+        return self._blocks()[..., 0].diagonal(dim1=-3, dim2=-1).mT
+
+    def normal(self, joint: bool = True) -> Any:
+        flat = self.mean.flatten(-2).contiguous()
+        operator = DeferredCovariance(flat, lambda: self._flat(self.variance()), self.covariance)
+        if joint:
+            return JointNormal(flat.view(self.mean.shape), operator)
+        return ValueNormal(flat, operator)
+
+    def side_by_side(self, outputs: int, joint: bool) -> Any:
+        """The normal with mean ``... x q x mC``, if the last batch dimension is m ``outputs``."""
+        if outputs == 1:
+            return self.normal(joint)
+        by_component = DeferredCovariance(
+            self.mean.flatten(-2),
+            lambda: self.variance().expand(self.mean.shape).mT.flatten(-2),
+            lambda: interleave(self._blocks()),
+        )
+        operator = BlockDiagLinearOperator(by_component)
+        return JointNormal(joined(self.mean, outputs), operator, interleaved=False)
+
+    def _flat(self, like_mean: Tensor) -> Tensor:
+        return like_mean.expand(self.mean.shape).flatten(-2)
+
+    def _blocks(self) -> Tensor:
+        """``... x q x C x q x C``."""
+        shape, covariance = self.mean.shape, self.covariance()
+        return covariance.expand(*shape[:-2], -1, -1).reshape(*shape, *shape[-2:])
 
 
-def prior_normal(
-    prior: Prior, X: Tensor, width: int, noise: Callable[[], Tensor] | None = None
-) -> JointNormal:
+def prior_moments(prior: Prior, X: Tensor, width: int) -> Moments:
     """The prior of the first ``width`` of [f, df/dx1, ...] at ``X``, ``batch x n x d``."""
-    mean = prior.means(width).unsqueeze(-2).expand(*X.shape[:-1], width)
-    return deferred_normal(
-        mean,
+    return Moments(
+        prior.means(X, width).expand(*X.shape[:-1], width),
         lambda: prior.variances[..., None, :width],
         lambda: prior_covariance(prior, X, BOTH if width > 1 else VALUE),
-        noise,
     )
 
 
 def training_normal(
-    prior: Prior, data: Observations, targets: Tensor, nugget: float, max_memory: float | None
+    prior: Prior,
+    data: Observations,
+    transforms: Transforms,
+    targets: Tensor,
+    nugget: float,
+    max_memory: float | None,
 ) -> JointNormal:
     """The prior at the training inputs. ``targets`` is a tensor known to equal ``data.Y``."""
-    X, width = data.X.expand(*data.batch_shape, -1, -1), data.Y.shape[-1]
+    width = data.Y.shape[-1]
+    X = data.X.expand(*data.batch_shape, -1, -1)
+    points, slopes = transforms.points(X, as_data=True, slopes=width > 1)
+    latent_prior = prior_moments(prior, points, width)
+
+    def as_normal(moments: Moments) -> JointNormal:
+        return (
+            moments if slopes is None else moments.scaled(pad(slopes, (1, 0), value=1))
+        ).normal()
 
     def with_noise(noise: Tensor | None) -> JointNormal:
         noisy = data
@@ -106,17 +172,22 @@ def training_normal(
             noisy = Observations(data.X, data.Y, as_variances(columns, data.Y, "noise"))
 
         def density(Y: Tensor) -> Tensor:
-            if Y is targets:
-                return log_density(prior, noisy, Y, nugget, max_memory)
-            # Other targets may have other gaps.
-            check_outputs(Y, data.X, "The targets", "train_X", width)
-            other = Observations(data.X, Y, noisy.noise)
-            return log_density(prior, other, Y, nugget, max_memory)
+            given = noisy
+            if Y is not targets or (transforms and Y.requires_grad):
+                # Other targets may have other gaps.
+                check_outputs(Y, data.X, "The targets", "train_X", width)
+                given = Observations(data.X, Y, noisy.noise)
+            if not transforms:
+                return log_density(prior, given, Y, nugget, max_memory)
+            latent, log_jacobian = transforms.latent(given)
+            return log_density(prior, latent, latent.Y, nugget, max_memory) + log_jacobian
 
-        observed = prior_normal(prior, X, width, lambda: noise_and_nugget(prior, noisy, nugget))
+        observed = as_normal(
+            latent_prior.plus(lambda: noise_and_nugget(prior, transforms.latent(noisy)[0], nugget))
+        )
         observed.density = density
         return observed
 
-    normal = prior_normal(prior, X, width)
+    normal = as_normal(latent_prior)
     normal.with_noise = with_noise
     return normal

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..inference.predictor import Solution
 from ..kernels.blocks import differences
+from .transforms import Transforms
 from .validation import check_inputs
 
 # As many as BoTorch's own paths have features.
@@ -15,10 +16,12 @@ _FREQUENCIES = 1024
 class PosteriorPath(SamplePath):
     """Functions drawn from the posterior: ``... x q x d`` to ``samples x batch x q``."""
 
-    def __init__(self, solution: Solution, sample_shape: torch.Size) -> None:
+    def __init__(
+        self, solution: Solution, transforms: Transforms, sample_shape: torch.Size
+    ) -> None:
         super().__init__()
         prior, data = solution.prior, solution.data
-        self._prior, self._data = prior, data
+        self._prior, self._data, self._transforms = prior, data, transforms
         shape = torch.Size([_FREQUENCIES, *data.batch_shape])
         self._frequencies = prior.covariance.frequencies(shape).movedim(0, -1)
         draws = torch.randn_like(
@@ -54,10 +57,13 @@ class PosteriorPath(SamplePath):
 
     def forward(self, X: Tensor) -> Tensor:
         check_inputs(X, "X", self._data.X)
+        X = X[(None,) * (len(self._data.batch_shape) + 2 - X.dim())]
+        X = self._transforms.points(X, as_data=False, slopes=False)[0]
         left = self._data.layout.components > 1
         cross = self._prior.covariance.blocks(differences(self._data.X, X), left, False)
         update = torch.einsum("...cnq,...cn->...q", cross.squeeze(-2), self._weights)
-        return self._prior.mean.unsqueeze(-1) + self._prior_values(X) + update
+        latent = self._prior.means(X, 1) + (self._prior_values(X) + update).unsqueeze(-1)
+        return self._transforms.users_values(latent).squeeze(-1)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is no ensemble, so its paths are the same either way."""

@@ -6,17 +6,24 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 from botorch.exceptions import InputDataWarning
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
+from torch.nn import Parameter
 
+from ..fitting.joint import refine_jointly
+from ..fitting.linear_mean import start_from_least_squares
 from ..fitting.multistart import maximize_likelihood
-from ..fitting.problem import FitProblem, Lengthscale, Mean, Positive
-from ..kernels.structure import Placement, overall_scales, placements
+from ..fitting.problem import FitProblem
+from ..fitting.ripple_search import LONGEST_RIPPLE, PlainFit, search_ripples
+from ..inference.scales import scales_of
+from ..kernels.covariance import Radial
 from .base import StatefulGP
 from .consistency import contradiction
-from .kernel_setup import lengthscale_for
+from .modules.ripples import Ripples
+from .roles import fit_problem
 
 # BoTorch retries after a failed factorization, which cannot happen here.
 _RETRY_OPTIONS = {
@@ -42,7 +49,11 @@ def fit_mll(
     if type(mll) is not ExactMarginalLogLikelihood:
         raise ValueError(f"mll must be an ExactMarginalLogLikelihood; got {type(mll).__name__}.")
     if mll.likelihood is not model.likelihood:
-        raise ValueError("mll must be built on model.likelihood; got another likelihood.")
+        lent = getattr(mll.likelihood, "noise_covar", None)
+        if lent is None or lent is not model.likelihood.noise_covar:
+            raise ValueError("mll must be built on model.likelihood; got another likelihood.")
+        # The user's GaussianLikelihood knows nothing of gradients, and the model's includes it.
+        mll.likelihood = model.likelihood
     if unknown := retries.keys() - _RETRY_OPTIONS:
         raise ValueError(f"fit_gpytorch_mll got unknown arguments {sorted(unknown)}.")
     if closure_kwargs and closure is None:
@@ -56,7 +67,7 @@ def fit_mll(
             f"{sorted(unknown)}. For others, pass optimizer=fit_gpytorch_mll_scipy too."
         )
 
-    if message := contradiction(model.observations):
+    if message := contradiction(model.latent_data()):
         warnings.warn(message, InputDataWarning, stacklevel=_USERS_FRAME)
     mll.train()
     if is_ours:
@@ -72,7 +83,67 @@ def fit(model: StatefulGP, **options: Any) -> None:
     """Maximize the likelihood. An interrupted fit changes nothing."""
     with _undone_on_error(model):
         model.prepare_for_fit()
-        maximize_likelihood(fit_problem(model), **options)
+        model.ripples = None
+        problem = fit_problem(model)
+        if problem.linear:
+            start_from_least_squares(problem)
+        nats = maximize_likelihood(problem, **options)
+        if problem.shared:
+            nats, problem = refine_jointly(problem, **options), fit_problem(model)
+        if _can_have_ripples(problem):
+            _fit_ripples(model, problem, nats, options)
+        if problem.shared and model.ripples is not None:
+            refine_jointly(fit_problem(model), **options)
+
+
+def _can_have_ripples(problem: FitProblem) -> bool:
+    """Not in the paper's exact model, beside a user's own scales or fixed parameters, or if d >= n.
+
+    So few points lie too far apart to tell ripples from noise, and would lose the subspace route.
+    """
+    data, prior = problem.data, problem.prior()
+    searched = [problem.lengthscales[0].value, *problem.scales, *filter(None, problem.noise)]
+    return (
+        data.layout.components > 1
+        and (data.noise is None or bool((data.noise != 0).any()))
+        and isinstance(prior.covariance, Radial)
+        and all(each.parameter.requires_grad for each in searched)
+        and data.batch_shape == problem.mean.parameter.shape
+        and data.layout.tree is None
+    )
+
+
+def _fit_ripples(
+    model: StatefulGP,
+    problem: FitProblem,
+    nats: Tensor,
+    options: dict[str, Any],
+) -> None:
+    """Give ripples to the members whose likelihood asks for them."""
+    plain = PlainFit.of(problem, nats, scales_of(problem.data).spans)
+    if not plain.may_have_ripples.any():
+        return
+    without = _values(model)
+    model.ripples = ripples = Ripples(plain.spans)
+    is_kept = search_ripples(fit_problem(model), plain, **options) < plain.to_beat
+    is_kept &= ripples.raw_lengthscale.exp().amin(-1) < LONGEST_RIPPLE
+    ripples.present.copy_(is_kept.unsqueeze(-1))
+    _restore(without, ~is_kept)
+    if not is_kept.any():
+        model.ripples = None
+
+
+def _values(model: StatefulGP) -> dict[Parameter, Tensor]:
+    return {parameter: parameter.detach().clone() for parameter in model.parameters()}
+
+
+@torch.no_grad()
+def _restore(values: dict[Parameter, Tensor], members: Tensor) -> None:
+    """Put back the parameters of the flagged ``members``. Those that all share have not moved."""
+    for parameter, value in values.items():
+        if not torch.equal(parameter, value):
+            old, new = (each.reshape(members.numel(), -1) for each in (value, parameter))
+            parameter.copy_(torch.where(members.reshape(-1, 1), old, new).view(value.shape))
 
 
 @contextmanager
@@ -83,45 +154,3 @@ def _undone_on_error(model: StatefulGP) -> Iterator[None]:
     except BaseException:
         model.load_state_dict(saved)
         raise
-
-
-def fit_problem(model: StatefulGP) -> FitProblem:
-    """The model's data, and its parameters sorted by their role."""
-    data, kernel = model.observations.detached(), model.covar_module
-    constraints = {
-        parameter: getattr(module, f"{name}_constraint", None)
-        for module in model.modules()
-        for name, parameter in module.named_parameters(recurse=False)
-    }
-
-    def take(parameter: Any) -> Positive:
-        return Positive(parameter, constraints.pop(parameter, None))
-
-    def in_kernel_units(placement: Placement, by_input: Tensor) -> Tensor:
-        return lengthscale_for(placement, by_input / model.input_unit)
-
-    priors = list(model.named_priors())
-    added_terms = list(model.added_loss_terms())
-
-    def log_hyperprior() -> list[Tensor]:
-        terms = [prior.log_prob(closure(module)) for _, module, prior, closure, _ in priors]
-        return terms + [term.loss(data.X) for term in added_terms]
-
-    # A kernel may stand in several places.
-    leaves = {placement.leaf.raw_lengthscale: placement for placement in placements(kernel)}
-    lengthscales = [Lengthscale(take(p), partial(in_kernel_units, at)) for p, at in leaves.items()]
-    scales = [take(owner.raw_outputscale) for owner in overall_scales(kernel) or [model]]
-    noise = [take(level) for level in model.likelihood.parameters(recurse=False)]
-    del constraints[model.raw_mean]
-    return FitProblem(
-        data,
-        model.nugget,
-        model.max_memory,
-        model.build_prior,
-        log_hyperprior,
-        Mean(model.raw_mean, model.output_centre, model.output_unit),
-        scales,
-        lengthscales,
-        noise,
-        others=list(constraints.items()),
-    )

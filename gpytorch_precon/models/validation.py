@@ -1,10 +1,14 @@
 """Checks on the data that users pass."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from .outputs import joined, split
 
 
 def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
@@ -18,30 +22,36 @@ def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
         _refuse(X, ~X.isfinite(), name, "finite", "Drop that point")
 
 
-def check_outputs(Y: Tensor, X: Tensor, name: str, x_name: str, width: int | None = None) -> None:
+def check_outputs(
+    Y: Tensor, X: Tensor, name: str, x_name: str, width: int | None = None, outputs: int = 1
+) -> None:
     """``Y`` must have a row for each point of ``X``, and ``width`` columns if that is given."""
     _check_tensor(Y, name, X)
     n, d = X.shape[-2:]
     if width is not None and Y.shape[-2:] != (n, width):
         raise ValueError(f"{name} must have shape ... x {n} x {width}; got {tuple(Y.shape)}.")
-    if Y.shape[-2:] not in ((n, d + 1), (n, 1)):
+    if Y.shape[-2:] not in ((n, outputs * (d + 1)), (n, outputs)):
+        order = "the value, then the gradient" + (", for each output" if outputs > 1 else "")
+        advice = " For several outputs, pass num_outputs." if name == "train_Y" else ""
         raise ValueError(
-            f"{name} must have shape ... x {n} x {d + 1} (the value, then the gradient) or "
-            f"... x {n} x 1 (values only) to match {x_name} of shape {tuple(X.shape)}; "
-            f"got {tuple(Y.shape)}."
+            f"{name} must have shape ... x {n} x {outputs * (d + 1)} ({order}) or "
+            f"... x {n} x {outputs} (values only) to match {x_name} of shape {tuple(X.shape)}; "
+            f"got {tuple(Y.shape)}.{advice}"
         )
     check_batch(Y.shape[:-2], X.shape[:-2], name, x_name)
     _refuse(Y, Y.isinf(), name, "finite or NaN", "Use NaN for what was not observed")
 
 
-def check_training_data(X: Tensor, Y: Tensor) -> None:
+def check_training_data(X: Tensor, Y: Tensor, outputs: int = 1) -> None:
+    if isinstance(outputs, bool) or not isinstance(outputs, Integral) or outputs < 1:
+        raise ValueError(f"num_outputs must be a positive integer; got {outputs!r}.")
     check_inputs(X, "train_X")
     if X.numel() == 0:
         raise ValueError(
             f"train_X must have at least one point and one input; got shape {tuple(X.shape)}."
         )
-    check_outputs(Y, X, "train_Y", "train_X")
-    if Y.isnan().flatten(-2).all(-1).any():
+    check_outputs(Y, X, "train_Y", "train_X", outputs=outputs)
+    if split(Y, outputs).isnan().flatten(-2).all(-1).any():
         raise ValueError("train_Y must have an observed entry for each model; got only NaN.")
 
 
@@ -58,8 +68,25 @@ def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str
         ) from None
 
 
-def as_variances(noise: Any, Y: Tensor, name: str) -> Tensor:
-    """Known variances for each entry of ``Y``, zero where no batch member observes it."""
+def covers_values_only(noise: Any, Y: Tensor, outputs: int) -> bool:
+    """Whether ``noise`` has ``SingleTaskGP``'s one column for each output, and ``Y`` has more."""
+    is_table = isinstance(noise, Tensor) and noise.dim() > 1
+    return is_table and noise.shape[-2:] == (Y.shape[-2], outputs) and Y.shape[-1] > 1
+
+
+def as_value_variances(noise: Any, Y: Tensor, name: str, outputs: int = 1) -> Tensor:
+    """``as_variances`` for the values, with NaN for the gradients, whose noise is learned."""
+    known = as_variances(noise, Y[..., :1], name, outputs)
+    return pad(known, (0, Y.shape[-1] - 1), value=torch.nan)
+
+
+def as_variances(noise: Any, Y: Tensor, name: str, outputs: int = 1) -> Tensor:
+    """Known variances for each entry of ``Y``, zero where no batch member observes it.
+
+    Several ``outputs`` are side by side in ``noise``, and a batch dimension of ``Y``.
+    """
+    if outputs > 1:
+        return split(as_variances(noise, joined(Y, outputs), name), outputs)
     if isinstance(noise, bool):
         raise ValueError(f"{name} must be variances or None; got {noise}.")
     try:

@@ -19,7 +19,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.constraints import Positive
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from helpers import factorized_sizes, fitted
+from helpers import central_differences, factorized_sizes, fitted, value_and_gradient
 from oracles import KERNELS, assert_close, rand, tensor, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
@@ -104,29 +104,6 @@ WITH_FANTASIES = {
     "two-step lookahead": (lambda m, _: lookahead(m, 2), 7),
 }
 FUNCTIONS = WITHOUT_FANTASIES | WITH_FANTASIES
-
-
-def seeded(function):
-    """Some acquisition functions draw anew at each call."""
-
-    def call(X):
-        torch.manual_seed(1)
-        return function(X)
-
-    return call
-
-
-def value_and_gradient(function, X):
-    X = X.clone().requires_grad_()
-    value = seeded(function)(X)
-    return value.detach(), torch.autograd.grad(value.sum(), X)[0]
-
-
-@torch.no_grad()
-def central_differences(function, X, h=1e-6):
-    steps = h * torch.eye(X.numel(), dtype=X.dtype).view(-1, *X.shape)
-    changes = [(seeded(function)(X + step) - seeded(function)(X - step)).sum() for step in steps]
-    return torch.stack(changes).view_as(X) / (2 * h)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import warnings
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models.transforms import Log, Normalize, Standardize, Warp
+from botorch.models.transforms import Normalize, Standardize
 from botorch.optim.fit import fit_gpytorch_mll_torch
 from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import ScaleKernel
@@ -116,13 +116,6 @@ def test_normalize_sets_the_units_of_the_kernels_own_lengthscale():
     assert_close(model.hyperparameters().lengthscale, tensor([2, 5]))
 
 
-def test_other_transforms_are_refused_by_name():
-    with pytest.raises(ValueError, match="got Warp"):
-        GradientEnhancedGP(*wave_data(4, 2), input_transform=Warp(2, [0]))
-    with pytest.raises(ValueError, match="got Log"):
-        GradientEnhancedGP(*wave_data(4, 2), outcome_transform=Log())
-
-
 DEGENERATE = {
     "one point": lambda X: (X[:1], wave),
     "a constant": lambda X: (X, lambda x: 0 * x.sum(-1) + 0.1),
@@ -225,7 +218,9 @@ def test_an_interrupted_fit_changes_nothing(monkeypatch):
 
     model = GradientEnhancedGP(*noisy_data(8, 2))
     before = log_likelihood(model)
-    monkeypatch.setattr("gpytorch_precon.fitting.profile_likelihood.minimize_each", interrupt)
+    monkeypatch.setattr(
+        "gpytorch_precon.fitting.profile_likelihood.ProfileLikelihood.finish", interrupt
+    )
     with pytest.raises(KeyboardInterrupt):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert log_likelihood(model) == before

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import pytest
 import torch
 from botorch.models import ModelListGP
-from gpytorch.kernels import RBFKernelGrad
+from gpytorch.kernels import LinearKernel
 from helpers import log_likelihood
 from oracles import KERNELS, DenseGP, assert_close, rand, wave_data
 
@@ -43,13 +43,13 @@ def with_entry(tensor, value):
         ({"train_X": X.expand(2, 5, 2), "train_Y": Y.expand(3, 5, 3)}, "batch shape of train_Y"),
         ({"train_Yvar": -1.0}, "train_Yvar must be finite and not negative; got -1"),
         ({"train_Yvar": with_entry(Y, torch.nan)}, "train_Yvar must be finite"),
-        ({"train_Yvar": Y[:, :1]}, r"train_Yvar must be a number.*got \(5, 1\)"),
+        ({"train_Yvar": Y[:, :2]}, r"train_Yvar must be a number.*got \(5, 2\)"),
         ({"max_cond": 1.0}, "max_cond must be a number above 1.*got 1.0"),
         ({"max_cond": 1e18}, r"max_cond must be.*at most 1e\+14"),
         ({"nugget": "tiny"}, "nugget must be one of"),
         ({"nugget": 1e-12, "max_cond": 1e8}, "nugget must be at least 5e-08"),
         ({"max_memory": -1}, "max_memory must be a positive"),
-        ({"covar_module": RBFKernelGrad()}, "covar_module.*got RBFKernelGrad"),
+        ({"covar_module": LinearKernel()}, "covar_module.*got LinearKernel"),
         ({"covar_module": KERNELS[0](ard_num_dims=3)}, "covar_module must fit the 2 inputs"),
         ({"covar_module": KERNELS[0](active_dims=[0])}, r"leave out \[1\]"),
     ],

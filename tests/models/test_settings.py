@@ -29,7 +29,7 @@ RBF, MATERN, RQ = KERNELS
         ("outcome_transform", Standardize(1)),
         ("likelihood", GaussianLikelihood()),
         ("mean_module", gpytorch.means.ZeroMean()),
-        ("covar_module", gpytorch.kernels.RBFKernel()),
+        ("covar_module", gpytorch.kernels.PeriodicKernel()),
         ("train_Y", None),
         ("train_targets", None),
         ("max_cond", 1e20),

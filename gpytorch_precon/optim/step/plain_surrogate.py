@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...fitting.profile_likelihood import ProfileLikelihood
 from ...models.gp import GradientEnhancedGP
-from ...models.training import fit_problem
+from ...models.roles import fit_problem
 from ..problem.arrays import EPS
 from .acquisition import MeanChange, TrustRegionAcquisition
 from .curvature import Frame
@@ -84,7 +84,9 @@ def first_guesses(
     """A few equal lengthscales of the window's size, and the last solution."""
     data = likelihood.problem.data
     radius = (data.X - data.X[0]).norm(dim=-1).max().expand(*data.batch_shape, data.X.shape[-1])
-    learns_noise = any(level.parameter.requires_grad for level in likelihood.problem.noise)
+    learns_noise = any(
+        level and level.parameter.requires_grad for level in likelihood.problem.noise
+    )
     guesses = [
         likelihood.space.guess(factor * radius, noise)
         for factor in _LENGTHSCALE_GUESSES

@@ -2,34 +2,40 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.likelihoods import GaussianLikelihood, _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.distributions import Normal
 from torch.nn import Parameter
 
-from .distributions import deferred_normal
-from .validation import as_variances
+from ..distributions import Moments
+from ..validation import as_variances, check_batch
 
 # A hundredth of the prior's deviation: small, but where the likelihood still has a slope.
 _INITIAL_RATIO = 1e-4
 _STOCK_MEMBERS = ("raw_noise", "noise_covar", "task_noises", "second_noise", "gradient_noise")
-_NOISE_ADVICE = "Assign likelihood.noise to start the values' noise, or pass train_Yvar to fix it."
+_NOISE_ADVICE = (
+    "Assign likelihood.noise to start the values' noise. To limit it, pass the model a "
+    "GaussianLikelihood(noise_constraint=...), and to fix it, train_Yvar."
+)
 
 
 class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
     """Learned noise, as the logarithm of its ratio to the prior variance of the same entry.
 
     A ratio has no units, needs no floor, and keeps the closed form of the output scale.
-    ``raw_gradient_noise`` has a level for each input, or one for all. If the noise is known,
-    it belongs to the data and there are no parameters here.
+    ``raw_gradient_noise`` has a level for each input, or one for all. Known noise belongs to the
+    data, and has no parameter here. A user's ``GaussianLikelihood`` lends its ``noise_covar`` to
+    the values, whose noise is then that module's, times ``noise_unit``.
 
     Args:
         like: Has the model's batch shape, dtype and device.
+        value_noise: Whether the values' noise is learned, or the user's likelihood for it.
         gradient_levels: 1, d, or ``None`` for known noise.
         read: Gives the noise of a new value (``batch x 1``) in the user's units, which only the
             model knows.
@@ -39,41 +45,75 @@ class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
     def __init__(
         self,
         like: Tensor,
+        value_noise: bool | GaussianLikelihood,
         gradient_levels: int | None,
         read: Callable[[], Tensor],
         write: Callable[[Tensor | float], None],
     ) -> None:
         super().__init__(noise_covar=None)
         self._read, self._write = read, write
-        if gradient_levels is not None:
-            initial = torch.full_like(like, math.log(_INITIAL_RATIO)).unsqueeze(-1)
+        initial = torch.full_like(like, math.log(_INITIAL_RATIO)).unsqueeze(-1)
+        if isinstance(value_noise, GaussianLikelihood):
+            self._adopt(value_noise, initial)
+        elif value_noise:
             self.raw_value_noise = Parameter(initial)
+        if gradient_levels is not None:
             self.raw_gradient_noise = Parameter(initial.repeat_interleave(gradient_levels, -1))
+
+    def _adopt(self, stock: GaussianLikelihood, like: Tensor) -> None:
+        if stock.raw_noise.shape != like.shape:
+            check_batch(stock.raw_noise.shape[:-1], like.shape[:-1], "likelihood", "the data")
+            stock = deepcopy(stock)
+            stock.raw_noise.data = stock.raw_noise.data.expand(like.shape).clone()
+        del self.noise_covar
+        self._modules["noise_covar"] = stock.noise_covar.to(like)
+        for name, (prior, closure, setter) in stock._priors.items():
+            self.register_prior(name, prior.to(like), closure, setter)
+        self.register_buffer("noise_unit", torch.ones_like(like))
+
+    @property
+    def is_stock(self) -> bool:
+        return "noise_covar" in self._modules
 
     @property
     def is_learned(self) -> bool:
-        return "raw_value_noise" in self._parameters
+        """Whether the values' noise is."""
+        return "raw_value_noise" in self._parameters or self.is_stock
+
+    @property
+    def learns_gradients(self) -> bool:
+        return "raw_gradient_noise" in self._parameters
 
     @property
     def is_isotropic(self) -> bool:
-        return not self.is_learned or self.raw_gradient_noise.shape[-1] == 1
+        return not self.learns_gradients or self.raw_gradient_noise.shape[-1] == 1
+
+    @property
+    def raw_noise(self) -> Tensor:
+        return self.noise_covar.raw_noise
 
     @property
     def noise(self) -> Tensor:
         """The variance of a value's noise, ``batch x 1``. Known noise is given as its average."""
-        return self._read()
+        return self.noise_covar.noise if self.is_stock else self._read()
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
-        self._write(value)
+        if self.is_stock:
+            self.noise_covar.noise = torch.as_tensor(value, dtype=self.noise_unit.dtype)
+        else:
+            self._write(value)
 
     def levels(self, variances: Tensor) -> Tensor | None:
-        """The noise variances for these prior variances, both ``... x (d+1)``."""
-        if not self.is_learned:
+        """The noise variances for these prior variances, both ``... x (d+1)``. NaN means known."""
+        if not self.learns_gradients:
             return None
         raw = self.raw_gradient_noise
         gradient = raw.expand(*raw.shape[:-1], variances.shape[-1] - 1)
-        return variances * torch.cat([self.raw_value_noise, gradient], -1).exp()
+        if "raw_value_noise" in self._parameters:
+            return variances * torch.cat([self.raw_value_noise, gradient], -1).exp()
+        value = self.noise * self.noise_unit if self.is_stock else torch.nan * raw[..., :1].detach()
+        return torch.cat([value, variances[..., 1:] * gradient.exp()], -1)
 
     def marginal(
         self, function_dist: MultivariateNormal, *inputs: Any, noise: Tensor | None = None
@@ -83,18 +123,17 @@ class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
             return with_noise(noise)
         mean, covariance = _values_only(function_dist).mean, function_dist.lazy_covariance_matrix
         added = self._variances(mean, noise).unsqueeze(-1)
-        return deferred_normal(
+        moments = Moments(
             mean.unsqueeze(-1).expand(added.shape),
             lambda: covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1),
             covariance.to_dense,
-            lambda: added,
-            joint=False,
         )
+        return moments.plus(lambda: added).normal(joint=False)
 
     def _variances(self, values: Tensor, noise: Tensor | None) -> Tensor:
         """The noise of each of ``values``, ``... x q``."""
         if noise is None:
-            return torch.broadcast_tensors(self.noise.detach(), values)[0]
+            return torch.broadcast_tensors(self._read().detach(), values)[0]
         columns = noise.unsqueeze(-1) if isinstance(noise, Tensor) else noise
         return as_variances(columns, values.unsqueeze(-1), "noise").squeeze(-1).expand_as(values)
 
@@ -128,11 +167,21 @@ class RelativeNoiseLikelihood(_GaussianLikelihoodBase):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         # The number of levels followed the size of the data that the state was fitted to.
         stored = state_dict.get(prefix + "raw_gradient_noise")
-        if self.is_learned and stored is not None:
+        if self.learns_gradients and stored is not None:
             own = self.raw_gradient_noise
             if own.shape[-1] != stored.shape[-1] and 1 in (own.shape[-1], stored.shape[-1]):
                 own.data, own.grad = own.new_zeros(*own.shape[:-1], stored.shape[-1]), None
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def check_likelihood(likelihood: Any, has_known_noise: bool) -> None:
+    if likelihood is not None and type(likelihood) is not GaussianLikelihood:
+        raise ValueError(
+            f"likelihood must be a GaussianLikelihood or None; got {type(likelihood).__name__}. "
+            "Pass known noise as train_Yvar. The gradients' noise is learned without a likelihood."
+        )
+    if likelihood is not None and has_known_noise:
+        raise ValueError("likelihood and train_Yvar both set the values' noise. Pass one of them.")
 
 
 def _values_only(normal: MultivariateNormal) -> MultivariateNormal:

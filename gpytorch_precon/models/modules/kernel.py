@@ -6,11 +6,12 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from ..kernels.base import PreconditionedRadialKernelGrad
-from ..kernels.likelihood import log_positive
-from ..kernels.profiles import PreconditionedRBFKernelGrad
-from ..kernels.structure import Placement, expanded, overall_scales, placements, used_inputs
-from .validation import check_batch
+from ...kernels.base import PreconditionedRadialKernelGrad
+from ...kernels.likelihood import log_positive
+from ...kernels.profiles import PreconditionedRBFKernelGrad
+from ...kernels.structure import Placement, expanded, overall_scales, placements, used_inputs
+from ..validation import check_batch
+from .stock_kernels import with_twins
 
 
 def prepare_kernel(kernel: Kernel | None, X: Tensor, batch: torch.Size) -> Kernel:
@@ -21,6 +22,7 @@ def prepare_kernel(kernel: Kernel | None, X: Tensor, batch: torch.Size) -> Kerne
             ard_num_dims=d, batch_shape=batch, lengthscale_constraint=log_positive()
         )
         return default.to(X)
+    kernel = with_twins(kernel)
     check_kernel(kernel, d)
     if check_batch(kernel.batch_shape, batch, "covar_module", "the data") != batch:
         raise ValueError(

@@ -1,0 +1,154 @@
+"""Newton's method on the average information, from several starts of each batch member at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .radial_likelihood import RadialLikelihood
+
+# How far one logarithm may move in a step: at first, and at most.
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 4.0
+# The radius grows if a step gains this share of what was predicted, and shrinks below the other.
+_GOOD_RATIO, _POOR_RATIO = 0.6, 0.2
+# A start is given up if this many steps as good as its next would leave it this many nats behind.
+_HOPED_STEPS, _HOPELESS = 6, 3.0
+# With less than this to hope for from a step, it gets no such allowance.
+_STALLED = 0.02
+# Two starts within this many nats of each other's quadratic model are on their way to one optimum.
+_SAME_OPTIMUM = 0.5
+# The information is the curvature only if the model is right. This many of the latest steps correct
+# it, if they were short enough for the curvature to be about constant along them.
+_SECANTS, _LONGEST_SECANT = 3, 1.0
+# The share of the steepest coordinate's damping that all get, or flat ones would be dragged far.
+_SHARED_DAMPING = 0.01
+
+
+class _Iterates(NamedTuple):
+    """For ``k x b`` jobs. Points and gradients end in ``p``, and informations in ``p x p``."""
+
+    points: Tensor
+    losses: Tensor
+    gradients: Tensor
+    informations: Tensor
+
+    def where(self, flags: Tensor, other: "_Iterates") -> "_Iterates":
+        return _Iterates(
+            *(
+                torch.where(flags[(..., *[None] * (own.dim() - 2))], own, theirs)
+                for own, theirs in zip(self, other, strict=True)
+            )
+        )
+
+
+@torch.no_grad()
+def descend(
+    likelihood: RadialLikelihood,
+    starts: Tensor,
+    wanted: Tensor,
+    bounds: Tensor,
+    maxiter: int,
+    tolerance: Tensor | float,
+    to_beat: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The points (``k x b x p``) and losses reached from the ``wanted`` (``k x b``) ``starts``.
+
+    A start ends when it has less than ``tolerance`` nats left to gain. It ends early if it is on
+    its way to another's optimum, and then gets an infinite loss. If there is a loss ``to_beat``
+    (``b``, perhaps infinite), it also ends when it cannot beat that and the other starts.
+    """
+    zeros = torch.zeros_like(starts)
+    best = _Iterates(starts, zeros[..., 0] + torch.inf, zeros, zeros.diag_embed())
+    radii, predicted = zeros[..., 0] + _FIRST_RADIUS, zeros[..., 0] + torch.nan
+    trials, active, is_copy = starts, wanted, torch.zeros_like(wanted)
+    secants: list[tuple[Tensor, Tensor]] = []
+    for iteration in range(maxiter + 1):
+        # The search's one wait for the device.
+        jobs = active.flatten().nonzero().squeeze(-1)
+        if not len(jobs):
+            break
+        tried = _evaluated(likelihood, trials, jobs, best)
+        gains, moves = best.losses - tried.losses, tried.points - best.points
+        better = (gains > 0) & (tried.gradients + tried.informations.sum(-1)).sum(-1).isfinite()
+        if iteration:
+            secants = [*secants, (moves, tried.gradients - best.gradients)][-_SECANTS:]
+            radii = _next_radii(radii, moves, torch.where(better, gains / predicted, -1))
+        best = tried.where(better, best)
+
+        curvatures = _corrected(best.informations, secants)
+        steps = _step(best.points, best.gradients, curvatures, radii, bounds)
+        predicted = -(best.gradients * steps).sum(-1) - _quadratic(curvatures, steps)
+        trials = best.points + steps
+        hope = predicted.maximum(torch.where(better, gains, 0).nan_to_num(posinf=0) / 2)
+        active = active & (hope > tolerance)
+        losses = best.losses.masked_fill(is_copy, torch.inf)
+        if len(starts) > 1:
+            is_copy = is_copy | _follows_another(trials, best.informations, losses)
+            active = active & ~is_copy
+        if to_beat is not None:
+            behind = losses - losses.amin(0).minimum(to_beat)
+            active = active & (behind < _HOPED_STEPS * hope + _HOPELESS * (hope > _STALLED))
+    return best.points, best.losses.masked_fill(is_copy, torch.inf)
+
+
+def _evaluated(
+    likelihood: RadialLikelihood, points: Tensor, jobs: Tensor, others: _Iterates
+) -> _Iterates:
+    """The iterates at ``points`` for ``jobs``, and ``others`` for the rest."""
+    found = likelihood.evaluate(points, jobs, derivatives=True)
+    news = (points.flatten(0, 1)[jobs], found.loss, found.gradient, found.information)
+    return _Iterates(
+        *(
+            old.flatten(0, 1).index_copy(0, jobs, new).view(old.shape)
+            for old, new in zip(others, news, strict=True)
+        )
+    )
+
+
+def _next_radii(radii: Tensor, moves: Tensor, ratios: Tensor) -> Tensor:
+    shrunk = radii.minimum(moves.abs().amax(-1)) / torch.where(ratios > 0, 2, 4)
+    grown = torch.where(ratios > _GOOD_RATIO, (2 * radii).clamp(max=_LARGEST_RADIUS), radii)
+    return torch.where(ratios > _POOR_RATIO, grown, shrunk)
+
+
+def _quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return ((matrices * vectors.unsqueeze(-2)).sum(-1) * vectors).sum(-1) / 2
+
+
+def _corrected(curvatures: Tensor, secants: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """BFGS updates by pairs of a step and its change of the gradient."""
+    for step, change in secants:
+        expected = (curvatures * step.unsqueeze(-2)).sum(-1)
+        seen, assumed = ((each * step).sum(-1)[..., None, None] for each in (change, expected))
+        update = change.unsqueeze(-1) * change.unsqueeze(-2) / seen
+        update = update - expected.unsqueeze(-1) * expected.unsqueeze(-2) / assumed
+        is_short = step.abs().amax(-1)[..., None, None] < _LONGEST_SECANT
+        curvatures = curvatures + torch.where(is_short & (seen > 0) & (assumed > 0), update, 0)
+    return curvatures
+
+
+def _step(
+    points: Tensor, gradients: Tensor, curvatures: Tensor, radii: Tensor, bounds: Tensor
+) -> Tensor:
+    """Newton's step, damped for each coordinate so that it keeps to the radius and its bounds.
+
+    A coordinate with no curvature, such as noise on its way to zero, then holds up no other.
+    """
+    radii, small = radii.unsqueeze(-1), torch.finfo(points.dtype).eps ** 0.5
+    limits = torch.where(gradients > 0, points - bounds[0], bounds[1] - points).minimum(radii)
+    is_free = limits > small
+    pulls = gradients * is_free
+    stiffness = 1 + curvatures.diagonal(dim1=-2, dim2=-1).abs()
+    shared = _SHARED_DAMPING * (pulls.abs() / stiffness).amax(-1, keepdim=True) / radii
+    damping = pulls.abs() / limits.clamp(min=small) + shared + small * stiffness
+    matrices = curvatures * (is_free.unsqueeze(-1) & is_free.unsqueeze(-2)) + damping.diag_embed()
+    steps = -torch.linalg.solve_ex(matrices, pulls).result.nan_to_num(0, 0, 0)
+    steps = steps * (radii / steps.abs().amax(-1, keepdim=True)).clamp(max=1).nan_to_num(1)
+    return (points + steps).clamp(*bounds) - points
+
+
+def _follows_another(points: Tensor, informations: Tensor, losses: Tensor) -> Tensor:
+    """Which starts are near a better one, by the curvature at both."""
+    apart = _quadratic(informations.unsqueeze(1), points.unsqueeze(1) - points)
+    is_near = apart.maximum(apart.transpose(0, 1)) < _SAME_OPTIMUM
+    return (is_near & (losses.unsqueeze(1) > losses)).any(1)

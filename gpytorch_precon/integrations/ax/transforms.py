@@ -1,0 +1,167 @@
+"""Carrying derivatives past Ax's transforms, which would treat them as metrics of their own.
+
+The first transform here takes them out of the data. The last differentiates all that came between,
+and hands the results on as each arm's metadata.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from ax.adapter.data_utils import ExperimentData
+from ax.adapter.transforms.base import Transform
+from ax.core.observation import Observation, ObservationData
+from ax.core.parameter import RangeParameter
+
+# In an arm's metadata, this leads by metric and parameter to a derivative and its standard error.
+METADATA_KEY = "derivatives"
+_ARM = ["trial_index", "arm_name"]
+# Steps for central differences, as shares of a column's size. They span many decades, since a
+# transform may bend within a unit of a metric that ranges over millions.
+_STEPS = 10.0 ** -np.arange(2, 14)
+# A slope is trusted if two steps agree on it this well.
+_AGREEMENT = 1e-4
+
+
+def derivative_name(metric: str, parameter: str) -> str:
+    """The name under which to report the derivative of ``metric`` along ``parameter``."""
+    return f"d({metric})/d({parameter})"
+
+
+class CollectDerivatives(Transform):
+    """Removes the derivatives, and keeps the data as it was for ``ApplyChainRule``."""
+
+    def __init__(
+        self,
+        search_space: Any = None,
+        experiment_data: Any = None,
+        adapter: Any = None,
+        config: Any = None,
+    ) -> None:
+        super().__init__(search_space, experiment_data, adapter, config)
+        metrics, self.raw = experiment_data.metric_signatures, experiment_data
+        ranges = [k for k, p in search_space.parameters.items() if isinstance(p, RangeParameter)]
+        pairs = {derivative_name(m, p): (m, p) for m in metrics for p in ranges}
+        self.pairs = {name: pair for name, pair in pairs.items() if name in metrics}
+        strays = sorted(m for m in metrics - pairs.keys() if m.startswith("d(") and ")/d(" in m)
+        if strays:
+            raise ValueError(
+                f"A derivative must name a reported metric and one of the range parameters "
+                f"{ranges}; got {strays}. Name it with derivative_name(metric, parameter)."
+            )
+        if not self.pairs:
+            raise ValueError(
+                "No trial has reported a derivative. Add each to raw_data, under the name "
+                "derivative_name(metric, parameter)."
+            )
+
+    def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
+        self.raw = deepcopy(experiment_data)
+        return self.without_derivatives(experiment_data)
+
+    def without_derivatives(self, data: ExperimentData) -> ExperimentData:
+        table = data.observation_data
+        kept = table.loc[:, [metric not in self.pairs for _, metric in table.columns]]
+        return ExperimentData(arm_data=data.arm_data.copy(), observation_data=kept.copy())
+
+    def transform_observations(self, observations: list[Observation]) -> list[Observation]:
+        def without_derivatives(data: ObservationData) -> ObservationData:
+            kept = [i for i, name in enumerate(data.metric_signatures) if name not in self.pairs]
+            names = [data.metric_signatures[i] for i in kept]
+            return ObservationData(names, data.means[kept], data.covariance[np.ix_(kept, kept)])
+
+        return [
+            Observation(each.features, without_derivatives(each.data), each.arm_name)
+            for each in observations
+        ]
+
+    def transform_optimization_config(
+        self, optimization_config: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        if used := sorted(self.pairs.keys() & set(optimization_config.metric_names)):
+            raise ValueError(
+                f"Derivatives inform their metrics' models and have none of their own, so {used} "
+                "cannot be an objective or a constraint. Report it under a second name too."
+            )
+        return super().transform_optimization_config(optimization_config, *args, **kwargs)
+
+
+class ApplyChainRule(Transform):
+    """Puts the derivatives of the transformed metrics along the transformed parameters in metadata.
+
+    A value that a transform has clipped keeps no derivative.
+    """
+
+    def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
+        transforms = list(self.adapter.transforms.values())
+        first = next(i for i, t in enumerate(transforms) if isinstance(t, CollectDerivatives))
+        collector = transforms[first]
+        between = [t for t in transforms[first + 1 :] if not isinstance(t, ApplyChainRule)]
+        raw = collector.raw
+        if raw.observation_data.index.to_frame()[_ARM].duplicated().any():
+            raise ValueError(
+                "Derivatives need one row of data for each arm of a trial; got several "
+                "progressions. Report them with the final result only."
+            )
+
+        def transformed(arms: pd.DataFrame, means: pd.DataFrame) -> ExperimentData:
+            data = collector.without_derivatives(raw)
+            data.arm_data[arms.columns] = arms
+            for metric in means:
+                data.observation_data["mean", metric] = means[metric]
+            for transform in between:
+                data = transform.transform_experiment_data(data)
+            return data
+
+        metrics, parameters = (
+            sorted(set(names)) for names in zip(*collector.pairs.values(), strict=True)
+        )
+        arms, means = raw.arm_data[parameters].astype(float), raw.observation_data["mean"][metrics]
+        of_inputs = _slopes(lambda moved: transformed(moved, means).arm_data, arms)
+        of_values = _slopes(lambda moved: transformed(arms, moved).observation_data["mean"], means)
+
+        table, of_values = _by_arm(raw.observation_data), _by_arm(of_values)
+        found: dict[Any, dict[str, dict[str, tuple[float, float]]]] = {
+            arm: {} for arm in table.index
+        }
+        for name, (metric, parameter) in collector.pairs.items():
+            if ("mean", name) in table:
+                factors = (of_values[metric] / of_inputs[parameter]).reindex(table.index)
+                rows = zip(
+                    table["mean", name] * factors, table["sem", name] * factors.abs(), strict=True
+                )
+                for arm, row in zip(table.index, rows, strict=True):
+                    found[arm].setdefault(metric, {})[parameter] = row
+        arm_data = experiment_data.arm_data.copy()
+        arm_data["metadata"] = [
+            {**(metadata or {}), METADATA_KEY: found.get(arm, {})}
+            for arm, metadata in arm_data["metadata"].items()
+        ]
+        return ExperimentData(arm_data=arm_data, observation_data=experiment_data.observation_data)
+
+
+def _by_arm(table: pd.DataFrame) -> pd.DataFrame:
+    return table.droplevel([level for level in table.index.names if level not in _ARM])
+
+
+def _slopes(function: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame) -> pd.DataFrame:
+    """The slope of each entry of the result along the same entry of ``table``; NaN if it is flat.
+
+    Ax's transforms work on tables, so this takes differences, at the step where they are steadiest.
+    """
+    sizes, estimates = table.abs().max().replace(0, 1), []
+    with np.errstate(all="ignore"):
+        for step in _STEPS:
+            above, below = table + step * sizes, table - step * sizes
+            high, low = (
+                function(t).reindex(index=table.index, columns=table.columns)
+                for t in (above, below)
+            )
+            estimates.append(((high - low) / (above - below)).to_numpy(float))
+        slopes = np.array(estimates)
+        changes = np.nan_to_num(abs(np.diff(slopes, axis=0) / slopes[1:]), nan=np.inf)
+    steadiest = np.take_along_axis(slopes[1:], changes.argmin(0)[None], 0)[0]
+    trusted = np.where(changes.min(0) < _AGREEMENT, steadiest, np.nan)
+    return pd.DataFrame(trusted, table.index, table.columns)

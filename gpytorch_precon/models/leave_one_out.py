@@ -1,0 +1,56 @@
+"""BoTorch's ``loo_cv``, for models that leave out each point with its gradient."""
+
+import torch
+from botorch import cross_validation
+from botorch.cross_validation import CVResults
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..inference.leave_one_out import leave_one_out
+from ..inference.noise import typical_noise
+from ..inference.prediction import VALUE
+from .distributions import Moments
+from .gp import GradientEnhancedGP
+from .outputs import joined
+from .posteriors import in_users_units
+from .transforms import Transforms
+
+
+@torch.no_grad()
+def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = True) -> CVResults:
+    """Predict each value from the other points, at the model's hyperparameters, in closed form.
+
+    BoTorch's function has no hook for a model with gradients. This one takes its place, and passes
+    any other model on to it.
+
+    Args:
+        model: A fitted model.
+        observation_noise: Whether the variances include each value's noise.
+        untransform: Whether to undo a nonlinear outcome transform.
+
+    Returns:
+        BoTorch's results. The posterior's mean and the observed values are ``batch x n x 1 x m``.
+    """
+    if not isinstance(model, GradientEnhancedGP):
+        return cross_validation.loo_cv(model, observation_noise, untransform)
+    solution, outputs = model.solution(), model.num_outputs
+    prior, latent = solution.prior, solution.data
+    mean, variance = leave_one_out(solution)
+    if observation_noise:
+        typical = typical_noise(prior, latent)[..., :1]
+        own = prior.noise_of(latent)[..., 0, :]
+        variance = variance + torch.where(latent.Y[..., 0].isnan(), typical, own)
+
+    def as_folds(by_point: Tensor) -> Tensor:
+        """``batch x (m) x n`` as ``batch x n x (m) x 1 x 1``."""
+        by_point = by_point.expand(mean.shape)
+        return (by_point if outputs == 1 else by_point.mT)[..., None, None]
+
+    transforms = model.transforms() if untransform else Transforms(None, None, outputs)
+    moments = Moments(as_folds(mean), lambda: as_folds(variance), lambda: as_folds(variance))
+    data = model.observations if untransform else latent
+    known = None
+    if data.noise is not None and not model.likelihood.is_learned:
+        known = joined(as_folds(data.noise[..., 0]), outputs)
+    posterior = in_users_units(moments, transforms, VALUE)
+    return CVResults(model, posterior, joined(as_folds(data.Y[..., 0]), outputs), known)

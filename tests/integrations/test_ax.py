@@ -1,0 +1,155 @@
+"""An Ax client with derivatives as metrics, against the chain rule worked by hand."""
+
+import math
+
+import pytest
+import torch
+from ax.adapter.cross_validation import compute_diagnostics, cross_validate
+from ax.adapter.registry import Generators
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+from oracles import assert_close, tensor
+
+from gpytorch_precon import GradientEnhancedGP
+from gpytorch_precon.integrations.ax import derivative_name, generation_strategy
+
+BOUND = 300.0
+
+
+def metrics(angle, rate):
+    decades = math.log10(rate)
+    per_rate = 1 / (rate * math.log(10))
+    return {
+        "drag": 1e3 * ((angle - 1) ** 2 + (decades + 3) ** 2),
+        derivative_name("drag", "angle"): 2e3 * (angle - 1),
+        derivative_name("drag", "rate"): 2e3 * (decades + 3) * per_rate,
+        "lift": 200 * angle - 10 * decades,
+        derivative_name("lift", "angle"): 200.0,
+        derivative_name("lift", "rate"): -10 * per_rate,
+    }
+
+
+def new_client(*more, constraints=(f"lift >= {BOUND}",), **options):
+    client = Client(random_seed=0)
+    client.configure_experiment(
+        [
+            RangeParameterConfig("angle", (-1, 3), "float"),
+            RangeParameterConfig("rate", (1e-5, 1e-1), "float", scaling="log"),
+            *more,
+        ]
+    )
+    client.configure_optimization("-drag", list(constraints))
+    options = {"initialization_budget": 6, "initialization_random_seed": 0, **options}
+    client.set_generation_strategy(generation_strategy(**options))
+    return client
+
+
+def run(client, trials, report=metrics):
+    points = []
+    for _ in range(trials):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.complete_trial(index, report(**point))
+        points.append(point)
+    return points
+
+
+def started(report=metrics, **options):
+    client = new_client(**options)
+    run(client, 6, report)
+    client.get_next_trials(1)
+    return client
+
+
+def models_of(client):
+    return client._generation_strategy.adapter.generator.surrogate.model.models
+
+
+def test_derivatives_follow_the_log_scale_the_bilog_and_the_standardization():
+    drag, lift = models_of(started())
+    angle, decades = drag.train_inputs[0].T
+    values = 1e3 * ((angle - 1) ** 2 + (decades + 3) ** 2)
+    expected = torch.stack([values - values.mean(), 2e3 * (angle - 1), 2e3 * (decades + 3)], 1)
+    assert_close(drag.train_targets, expected / values.std(), 1e-7)
+
+    gap = 200 * angle - 10 * decades - BOUND
+    values = gap.sign() * gap.abs().log1p()
+    slopes = tensor([200, -10]) / (1 + gap.abs()[:, None])
+    expected = torch.cat([(values - values.mean())[:, None], slopes], 1) / values.std()
+    assert_close(lift.train_targets, expected, 1e-7)
+
+
+def test_a_value_that_ax_clips_keeps_no_derivative():
+    def with_outlier(angle, rate):
+        return {**metrics(angle, rate), **({"drag": 1e9} if angle == 1 else {})}
+
+    drag = models_of(started(with_outlier))[0]
+    is_clipped = drag.train_inputs[0][:, 0] == 1
+    assert is_clipped.sum() == 1
+    assert torch.equal(drag.train_targets[:, 1:].isnan(), is_clipped[:, None].expand(-1, 2))
+
+
+def test_standard_errors_are_scaled_like_their_derivatives():
+    drag = models_of(started(lambda **x: {k: (v, abs(v) / 50) for k, v in metrics(**x).items()}))[0]
+    data = drag.observations
+    assert_close(data.noise[:, 1:].sqrt(), data.Y[:, 1:].abs() / 50)
+
+
+def test_the_search_finds_the_minimum_and_survives_saving(tmp_path):
+    def only_drag(**point):
+        return {name: value for name, value in metrics(**point).items() if "drag" in name}
+
+    client = new_client(constraints=(), initialization_budget=4)
+    run(client, 5, only_drag)
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    client = Client.load_from_json_file(str(tmp_path / "client.json"))
+    points = run(client, 3, only_drag)
+    # Values alone could not fix this bowl's six coefficients from five points.
+    assert min(only_drag(**point)["drag"] for point in points) < 1
+    assert client.predict([{"angle": 1.1, "rate": 1e-3}])[0]["drag"][0] == pytest.approx(10, abs=1)
+
+
+def test_cross_validation_uses_the_other_points_derivatives():
+    adapter = started()._generation_strategy.adapter
+    errors = [
+        result.predicted.means_dict["drag"] - result.observed.data.means_dict["drag"]
+        for result in cross_validate(adapter)
+    ]
+    assert max(map(abs, errors)) < 30
+    assert compute_diagnostics(cross_validate(adapter))["Correlation coefficient"]["drag"] > 0.999
+
+
+def test_choices_and_unreported_derivatives_are_gaps():
+    def report(angle, rate, flap):
+        return {name: value for name, value in metrics(angle, rate).items() if "(lift)" not in name}
+
+    client = new_client(ChoiceParameterConfig("flap", ["up", "down"], "str", is_ordered=True))
+    run(client, 7, report)
+    drag, lift = models_of(client)
+    assert drag.train_targets.isnan().all(0).tolist() == [False, False, False, True]
+    assert lift.train_targets.shape == (6, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m: {k: v for k, v in m.items() if "/" not in k}, "No trial has reported"),
+        (lambda m: {**m, derivative_name("drag", "angel"): 1.0}, r"got \['d\(drag\)/d\(angel\)"),
+        (lambda m: {k: (v, 1.0) if "/" in k else v for k, v in m.items()}, "for the metric itself"),
+    ],
+)
+def test_mistakes_in_reports_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        started(lambda **point: change(metrics(**point)))
+
+
+def test_the_modular_generator_takes_the_model_with_default_settings():
+    client = new_client()
+    run(client, 6, lambda **x: {k: v for k, v in metrics(**x).items() if "/" not in k})
+    spec = SurrogateSpec([ModelConfig(botorch_model_class=GradientEnhancedGP)])
+    adapter = Generators.BOTORCH_MODULAR(experiment=client._experiment, surrogate_spec=spec)
+    assert -1 <= adapter.gen(1).arms[0].parameters["angle"] <= 3
+    for model in adapter.generator.surrogate.model.models:
+        assert type(model) is GradientEnhancedGP
+        assert_close(model.input_unit, tensor([4, 4]))
