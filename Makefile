@@ -19,9 +19,12 @@ bench: .venv/core
 	$(BIN)/python benchmarks/speed.py
 
 bench-all: bench .venv/test
+	$(BIN)/python -m pip install -q -c constraints.txt -e '.[bench]'
 	$(BIN)/python benchmarks/cutest.py
 	$(BIN)/python benchmarks/optimizer.py
 	$(BIN)/python benchmarks/accuracy.py $(B777)
+	$(BIN)/python benchmarks/bias.py $(B777)
+	$(BIN)/python benchmarks/large_data.py
 	$(BIN)/python benchmarks/search.py
 	$(BIN)/python benchmarks/contradictions.py
 

@@ -1,38 +1,54 @@
-"""Prediction error with default arguments, beside SingleTaskGP and GPyTorch's derivative GP."""
+"""Prediction error with default arguments, beside three peers, and the coverage of intervals."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
-from peers import ours, predict_with_stock, single_task
+from peers import ours, predict_with_gekpls, predict_with_stock, single_task
 from tables import header, row
 from torch import Tensor
 
+from gpytorch_precon import cross_validate
+
+COLUMNS = ("Ours", "SingleTaskGP", "GPyTorch's", "GEKPLS", "Coverage: posterior", "`interval`")
+
+
+def relative_error(means: Tensor, truth: Tensor) -> float:
+    """The RMSE over the standard deviation."""
+    return ((means - truth).square().mean().sqrt() / truth.std()).item()
+
 
 def scores(X: Tensor, Y: Tensor, X_test: Tensor, truth: Tensor) -> list[float]:
-    """RMSE over the standard deviation for each model, and the coverage of our 95% intervals."""
     model = ours(X, Y)
+    posterior = model.posterior(X_test, observation_noise=True)
     means = [
-        model.posterior(X_test).mean[:, 0],
+        posterior.mean[:, 0],
         single_task(X, Y).posterior(X_test).mean[:, 0],
         predict_with_stock(X, Y, X_test),
+        predict_with_gekpls(X, Y, X_test),
     ]
-    errors = [((mean - truth).square().mean().sqrt() / truth.std()).item() for mean in means]
-    deviations = model.posterior(X_test, observation_noise=True).variance[:, 0].sqrt()
-    return [*errors, ((means[0] - truth).abs() <= 1.96 * deviations).double().mean().item()]
+    lower, upper = (limit[:, 0] for limit in cross_validate(model).interval(X_test))
+    covered = [
+        (means[0] - truth).abs() <= 1.96 * posterior.variance[:, 0].sqrt(),
+        (lower <= truth) & (truth <= upper),
+    ]
+    errors = [relative_error(mean, truth) for mean in means]
+    return errors + [each.double().mean().item() for each in covered]
 
 
-def engine(folder: Path) -> None:
+def engine_data(folder: Path, n: int = 60) -> Iterator[tuple[str, Tensor, Tensor, Tensor, Tensor]]:
+    """For each output: its name, n training rows as X and Y, and the other rows' X and values."""
     X, values, slopes = (
         torch.from_numpy(np.loadtxt(folder / f"{name}.dat"))
         for name in ("inputs", "outputs", "derivs")
     )
     order = np.random.default_rng(0).permutation(len(X))
-    train, test = order[:60], order[60:]
+    train, test = order[:n], order[n:]
     for i, name in enumerate(("B777 thrust", "B777 fuel")):
         Y = torch.cat([values[:, i, None], slopes.view(-1, 2, 3)[:, i]], 1)
-        row(name, *scores(X[train], Y[train], X[test], values[test, i]))
+        yield name, X[train], Y[train], X[test], values[test, i]
 
 
 def ridges(X: Tensor) -> Tensor:
@@ -76,7 +92,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    header("Data", "Ours", "SingleTaskGP", "GPyTorch's", "Our coverage")
+    header("Data", *COLUMNS)
     if arguments.folder:
-        engine(arguments.folder)
+        for name, *data in engine_data(arguments.folder):
+            row(name, *scores(*data))
     synthetic(arguments.seeds)

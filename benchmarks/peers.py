@@ -1,6 +1,7 @@
 """The models that ours is measured against."""
 
 import gpytorch
+import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -45,6 +46,12 @@ def fit(model):
     return model
 
 
+def with_gradients(function, X: Tensor) -> Tensor:
+    X = X.clone().requires_grad_()
+    values = function(X)
+    return torch.cat([values[:, None], torch.autograd.grad(values.sum(), X)[0]], 1).detach()
+
+
 def single_task(X: Tensor, Y: Tensor) -> SingleTaskGP:
     return fit(SingleTaskGP(X, Y[..., :1], input_transform=Normalize(X.shape[-1])))
 
@@ -62,3 +69,20 @@ def predict_with_stock(X: Tensor, Y: Tensor, X_test: Tensor) -> Tensor:
     with torch.no_grad(), gpytorch.settings.skip_posterior_variances():
         means = [model((part - low) / span).mean[:, 0] for part in X_test.split(50)]
     return centre + spread * torch.cat(means)
+
+
+def predict_with_gekpls(X: Tensor, Y: Tensor, X_test: Tensor) -> Tensor:
+    """The mean of SMT's gradient-enhanced kriging with partial least squares, on two components."""
+    from smt.design_space import DesignSpace
+    from smt.surrogate_models import GEKPLS
+
+    x, y = X.numpy(), Y.numpy()
+    space = DesignSpace(np.c_[x.min(0), x.max(0)])
+    model = GEKPLS(
+        design_space=space, theta0=[1e-2] * 2, n_comp=2, extra_points=1, print_global=False
+    )
+    model.set_training_values(x, y[:, :1])
+    for i in range(x.shape[1]):
+        model.set_training_derivatives(x, y[:, 1 + i, None], i)
+    model.train()
+    return torch.from_numpy(model.predict_values(X_test.numpy())[:, 0])

@@ -15,7 +15,7 @@ from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from peers import fit
+from peers import fit, with_gradients
 from tables import header, row
 from torch import Tensor
 
@@ -37,12 +37,6 @@ FUNCTIONS = RIPPLED | SMOOTH
 RANDOM, EVALUATIONS = 5, 40
 # BoTorch gives the optimal values to about this precision.
 LEAST_REGRET = 1e-5
-
-
-def with_gradients(function, X: Tensor) -> Tensor:
-    X = X.clone().requires_grad_()
-    values = function(X)
-    return torch.cat([values[:, None], torch.autograd.grad(values.sum(), X)[0]], 1).detach()
 
 
 def random_points(bounds: Tensor, count: int) -> Tensor:

@@ -14,8 +14,10 @@ from .linalg.nugget import block_nugget, gershgorin_nugget, trace_nugget
 from .linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 if TYPE_CHECKING:
+    from .models.cross_validation import cross_validate
     from .models.gp import GradientEnhancedGP
     from .models.leave_one_out import loo_cv
+    from .models.local import LocalGradientGP
     from .optim.optimizer import Optimizer
     from .optim.scipy_front import minimize
     from .optim.step.acquisition import TrustRegionAcquisition
@@ -27,6 +29,8 @@ __version__ = "0.1.0"
 # Importing BoTorch changes linear_operator's global settings, so these load on first use.
 _NEED_BOTORCH = {
     "GradientEnhancedGP": ".models.gp",
+    "LocalGradientGP": ".models.local",
+    "cross_validate": ".models.cross_validation",
     "Optimizer": ".optim.optimizer",
     "TrustRegion": ".optim.step.trust_region",
     "TrustRegionAcquisition": ".optim.step.acquisition",
@@ -39,6 +43,7 @@ __all__ = [
     "DiagonallyScaledLinearOperator",
     "FloorlessGaussianLikelihood",
     "GradientEnhancedGP",
+    "LocalGradientGP",
     "Optimizer",
     "PreconditionedMatern52KernelGrad",
     "PreconditionedRBFKernelGrad",
@@ -47,6 +52,7 @@ __all__ = [
     "TrustRegion",
     "TrustRegionAcquisition",
     "block_nugget",
+    "cross_validate",
     "gershgorin_nugget",
     "loo_cv",
     "minimize",

@@ -55,8 +55,8 @@ def test_no_file_reads_a_private_name_that_only_another_defines():
                 yield getattr(node, "attr", None) or getattr(node, "id", "")
 
     own = {module: set(filter(is_private, defined(tree))) for module, tree in TREES.items()}
-    # Members of GPyTorch's and linear_operator's classes, which ours both define and read.
-    ours = set().union(*own.values()) - {"_size", "_matmul", "_interleaved"}
+    # Members of the hosts' classes, which ours both define and read.
+    ours = set().union(*own.values()) - {"_size", "_matmul", "_interleaved", "_is_linear"}
     for module, tree in TREES.items():
         read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         read |= {name for _, name in imports(module)}

@@ -57,12 +57,25 @@ def best_of(
     get below the nats ``to_beat``.
     """
     best, wanted = initial, wanted.reshape(-1)
-    if initial.shape[-1] and is_radial(likelihood):
+    if initial.shape[-1] and is_radial(likelihood.problem):
         bar = torch.full_like(initial[:, 0], torch.inf) if to_beat is None else to_beat.reshape(-1)
         best = _by_scoring(likelihood, groups, initial, wanted, bar, maxiter, ftol)
     elif initial.shape[-1]:
         best = _by_lbfgs(likelihood, groups, initial, maxiter, ftol)
     return likelihood.finish(torch.where(wanted.unsqueeze(-1), best, initial))
+
+
+def refine(problem: FitProblem, maxiter: int) -> Tensor:
+    """As ``maximize_likelihood``, from the present parameters alone."""
+    likelihood = ProfileLikelihood(problem)
+    best = initial = likelihood.space.current()
+    wanted = likelihood.informative.reshape(1, -1)
+    if initial.shape[-1] and is_radial(problem):
+        radial, bounds = RadialLikelihood(likelihood), likelihood.space.bounds()
+        best = descend(radial, initial[None], wanted, bounds, maxiter, _TOLERANCE, None)[0][0]
+    elif initial.shape[-1]:
+        best = likelihood.descend(initial, likelihood.value(initial), maxiter, _TRIAL_FTOL)[0]
+    return likelihood.finish(torch.where(wanted.T, best, initial))
 
 
 def _guesses(likelihood: ProfileLikelihood) -> Groups:

@@ -9,6 +9,7 @@ from torch.nn import Parameter
 
 from ..inference.observations import Observations
 from ..inference.prior import Prior
+from .progress import Report
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,11 @@ class FitProblem:
         has_plain_kernel: Whether the kernel is one radial kernel with no such parameters.
         value_noise_unit: If the values' noise is no ratio, the variance that a unit of it means.
         ripples: The shares of variance and of extent, if the model has ripples.
+        bias: The numbers of a systematic error in the gradients, if the model has one.
         linear: Parameters of the mean that have a closed form.
         shared: The mean's other parameters and the input transform's, which may serve all members.
         moving_data: Gives the data and its log Jacobian anew, if a transform is being learned.
+        report: Is told of each evaluation of the likelihood.
     """
 
     data: Observations
@@ -83,6 +86,8 @@ class FitProblem:
     has_plain_kernel: bool
     value_noise_unit: Tensor | None
     ripples: tuple[Positive, Positive] | None
+    bias: Positive | None
     linear: list[Parameter]
     shared: list[tuple[Parameter, Interval | None]]
     moving_data: Callable[[], tuple[Observations, Tensor | float]] | None
+    report: Report | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..inference.prior import Prior
 from ..inference.scales import scales_of
-from ..inference.systems import training_system
+from ..inference.systems import factorized_rows, training_system
 from .lbfgs import minimize_each
 from .linear_mean import LinearPart, best_coefficients, linear_part
 from .problem import FitProblem
@@ -70,11 +70,14 @@ class ProfileLikelihood:
 
     def _loss(self, rescale: bool) -> tuple[Tensor, Tensor | None, Tensor]:
         """The loss at the present parameters, the mean's shift, and the output scale's factor."""
-        problem, data, log_jacobian = self.problem, self.problem.data, None
+        problem, data = self.problem, self.problem.data
+        log_jacobian: Tensor | float = 0.0
         if self._joint and problem.moving_data is not None:
             data, log_jacobian = problem.moving_data()
         prior, shift = self.prior(), None
         system = training_system(prior, data, problem.nugget, problem.max_memory)
+        if problem.report is not None:
+            problem.report(factorized_rows(prior, data), data.batch_shape.numel())
         if self._joint and problem.linear:
             part, before = linear_part(problem, data.detached()), prior.residual(data, data.Y)
             part.move(best_coefficients(system.factor, before, part.basis, self._batch))
@@ -83,7 +86,7 @@ class ProfileLikelihood:
             shift = best_coefficients(system.factor, residual, basis, self._batch)
             residual = residual - (basis * shift[..., None, None, :]).sum(-1)
         quadratic, logdet = system.inv_quad_logdet(residual.unsqueeze(-1))
-        logdet = logdet if log_jacobian is None else logdet - 2 * log_jacobian
+        logdet = logdet - 2 * (log_jacobian + prior.log_jacobian(data))
         logdet = self._by_member(logdet.expand_as(quadratic))
         quadratic = self._by_member(quadratic)
         # Each closed form is a stationary point, so the gradient may treat it as a constant.

@@ -5,30 +5,27 @@ of a batch are all one batch of jobs, from which those that have ended are left 
 """
 
 from copy import copy
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..inference.observations import Observations
-from ..inference.prior import Prior
 from ..inference.systems import factorized_rows, training_system
-from ..kernels.blocks import differences
-from ..kernels.covariance import Radial, Sum
 from .linear_mean import best_coefficients
+from .problem import FitProblem
 from .profile_likelihood import ProfileLikelihood
+from .radial_family import RadialFamily
 from .ripple_prior import ripple_penalty
 from .search_space import Role
-from .sensitivities import product_and_sensitivities
 
-# Beyond this, the information matrix costs more than the steps that it saves.
-_MOST_COORDINATES = 200
+# With more inputs, the information matrix costs more than the steps that it saves.
+_MOST_INPUTS = 150
 # Jobs are evaluated together while their matrices have this many entries, which fits the cache.
 _ENTRIES_AT_ONCE = 2**20
 # For the curvature of the hyperpriors, by a difference of their gradients.
 _DIFFERENCE_STEP = 1e-3
+_UNDER_RIPPLE_PRIOR = (Role.LENGTHSCALE, Role.RIPPLE_LENGTHSCALE, Role.RIPPLE_VARIANCE)
 
 
 class Evaluation(NamedTuple):
@@ -43,210 +40,118 @@ class Evaluation(NamedTuple):
     information: Tensor
 
 
-def is_radial(likelihood: ProfileLikelihood) -> bool:
-    """Whether ``RadialLikelihood`` can take the place of ``likelihood``."""
-    problem, space = likelihood.problem, likelihood.space
-    return (
-        problem.has_plain_kernel
-        and problem.data.batch_shape == space.batch_shape
-        and space.size <= _MOST_COORDINATES
-    )
+def is_radial(problem: FitProblem) -> bool:
+    """Whether a ``RadialLikelihood`` can take the place of the problem's ``ProfileLikelihood``."""
+    batch, whole = problem.mean.parameter.shape, problem.data.batch_shape
+    is_aligned = whole[len(whole) - len(batch) :] == batch
+    return problem.has_plain_kernel and is_aligned and problem.data.X.shape[-1] <= _MOST_INPUTS
 
 
 class RadialLikelihood:
-    """``ProfileLikelihood`` in nats. A job is a point (``p``) of one batch member."""
+    """``ProfileLikelihood`` in nats. A job is a point (``p``) of one batch member.
+
+    The data is ``r x b x ...``, for r sets of points whose likelihoods are summed, as fantasies'
+    and neighbourhoods' are.
+    """
 
     @torch.no_grad()
     def __init__(self, likelihood: ProfileLikelihood) -> None:
         self._likelihood, self._space = likelihood, likelihood.space
-        problem, batch = likelihood.problem, likelihood.space.batch_shape
-        self._origin = self._space.current()
-        self._space.assign(self._origin)
-        self._stretch, self._has_priors = self._space.stretch(), bool(problem.log_hyperprior())
+        self._family = family = RadialFamily(likelihood)
+        self._has_priors = bool(likelihood.problem.log_hyperprior())
+        self._informative = family.flat(likelihood.informative, 0)
+        self._least_variance = family.flat(likelihood.least_variance, 0)
+        self._spans = self._space.average(likelihood.scales.spans)
 
-        def flat(tensor: Tensor, dims: int) -> Tensor:
-            own = tensor.shape[tensor.dim() - dims :]
-            return tensor.expand((*batch, *own)).reshape(-1, *own)
+        data = likelihood.problem.data
+        (n, D), b = (data.X.shape[-2], data.layout.components), len(self._spans)
 
-        self._prior = prior = likelihood.prior()
-        whole = prior.covariance
-        terms = [whole.first, whole.second] if isinstance(whole, Sum) else [whole]
-        self._terms = [
-            replace(term, rate=flat(term.rate, 1), weight=flat(term.weight, 0))  # type: ignore[arg-type]
-            for term in terms
-            if isinstance(term, Radial)
-        ]
-        self._noise = self._ratios = None
-        if prior.noise is not None:
-            self._noise = flat(prior.noise.nan_to_num(0), 1)
-            self._ratios = self._noise / flat(prior.variances, 1)
-        self._mean_unit, self._informative = (
-            flat(problem.mean.unit, 0),
-            flat(likelihood.informative, 0),
+        def by_set(tensor: Tensor, *own: int) -> Tensor:
+            return tensor.expand(*data.batch_shape, *own).reshape(-1, b, *own)
+
+        noise = None if data.noise is None else by_set(data.noise[..., :D], n, D)
+        self.data = Observations(
+            by_set(data.X, *data.X.shape[-2:]), by_set(data.Y[..., :D], n, D), noise
         )
-        self._spans = flat(likelihood.scales.spans, 1)
-        self._least_variance = flat(likelihood.least_variance, 0)
-
-        data, D = problem.data, problem.data.layout.components
-        residual = torch.where(data.layout.observed, prior.residual(data, data.Y), torch.nan).mT
-        noise = None if data.noise is None else flat(data.noise[..., :D], 2)
-        self._basis = None if likelihood.basis is None else flat(likelihood.basis, 3)
-        self._set_data(flat(data.X, 2), flat(residual, 2), noise)
-
-    def _set_data(self, X: Tensor, residual: Tensor, noise: Tensor | None) -> None:
-        self._tensors = X, residual, noise
-        self.data = Observations(*self._tensors)
-        if len(X) == 1:
-            self.data = Observations(X[0], residual[0], None if noise is None else noise[0])
-        self.rows = factorized_rows(self._prior, self.data)
+        self._means = by_set(family.prior.means(data.X, D).mT * data.layout.observed, D, n)
+        basis = likelihood.basis
+        self._basis = None if basis is None else by_set(basis, *basis.shape[-3:])
+        self.rows = factorized_rows(family.prior, self.data)
 
     def on_points(self, indices: Tensor) -> Self:
         """The likelihood of these points alone."""
         part = copy(self)
-        X, residual, noise = (t if t is None else t[:, indices] for t in self._tensors)
-        part._set_data(X, residual, noise)  # type: ignore[arg-type]
-        if self._basis is not None:
-            part._basis = self._basis[:, : part.data.layout.components, indices]
+        part.data = self.data.at(indices)
+        D = part.data.layout.components
+        part._means = self._means[:, :, :D, indices]
+        part._basis = None if self._basis is None else self._basis[:, :, :D, indices]
+        part.rows = factorized_rows(self._family.prior, part.data)
         return part
 
     def evaluate(self, points: Tensor, jobs: Tensor, derivatives: bool) -> Evaluation:
         """At those of ``points`` (``k x b x p``) that ``jobs`` indexes once they are flattened."""
         members, chosen = jobs % points.shape[1], points.flatten(0, 1)[jobs]
-        size = max(1, _ENTRIES_AT_ONCE // self.rows**2)
-        chunks = zip(chosen.split(size), members.split(size), strict=True)
-        parts = [self._evaluate(*chunk, derivatives) for chunk in chunks]
-        result = (
-            parts[0] if len(parts) == 1 else Evaluation(*map(torch.cat, zip(*parts, strict=True)))
-        )
-        return (
-            self._with_hyperpriors(result, points, jobs, derivatives)
-            if self._has_priors
-            else result
-        )
+        sets, parts = len(self.data.X), []
+        size = max(1, _ENTRIES_AT_ONCE // (sets * self.rows**2))
+        for some, their_members in zip(chosen.split(size), members.split(size), strict=True):
+            parts.append(self._evaluate(some, their_members, derivatives))
+            if (report := self._likelihood.problem.report) is not None:
+                report(self.rows, sets * len(some))
+        result = parts[0]
+        if len(parts) > 1:
+            result = Evaluation(*map(torch.cat, zip(*parts, strict=True)))
+        if self._has_priors:
+            return self._with_hyperpriors(result, points, jobs, derivatives)
+        return result
+
+    def _of_members(self, members: Tensor) -> Observations:
+        data = self.data
+        if len(self._spans) == 1:
+            return data
+        noise = None if data.noise is None else data.noise[:, members]
+        return Observations(data.X[:, members], data.Y[:, members], noise)
 
     def _evaluate(self, points: Tensor, members: Tensor, derivatives: bool) -> Evaluation:
-        problem, data = self._likelihood.problem, self.data
-        if data.batch_shape:
-            X, residual, noise = (t if t is None else t[members] for t in self._tensors)
-            data = Observations(X, residual, noise)  # type: ignore[arg-type]
+        problem, data = self._likelihood.problem, self._of_members(members)
+        D, is_profiled = data.layout.components, self._space.scale_has_closed_form
         with torch.set_grad_enabled(derivatives):
             points = points.detach().requires_grad_(derivatives)
-            prior = self._prior_at(points, members)
+            prior = self._family.at(points, members)
             system = training_system(prior, data, problem.nugget, problem.max_memory)
-            residual, basis = prior.residual(data, data.Y), None
+            residual = prior.residual(data, data.Y) - self._means[:, members, :D]
             if self._basis is not None:
-                basis = self._basis[members, : data.layout.components]
+                basis = self._basis[:, members, :D]
                 shift = best_coefficients(system.factor, residual, basis, members.shape)
-                residual = residual - (basis @ shift[:, None, :, None]).squeeze(-1)
+                residual = residual - (basis * shift[:, None, None]).sum(-1)
             quadratic, logdet = system.inv_quad_logdet(residual.unsqueeze(-1))
-            count = data.layout.observed.sum((-2, -1), dtype=points.dtype)
+            count = data.layout.observed.sum((-2, -1), dtype=points.dtype).expand_as(quadratic)
+            logdet = (logdet - 2 * prior.log_jacobian(data)).expand_as(quadratic)
+            quadratic, logdet, count = quadratic.sum(0), logdet.sum(0), count.sum(0)
             least = self._least_variance[members] / prior.variances[:, 0].detach()
             factor = (quadratic.detach() / count).nan_to_num(1).maximum(least)
             factor = torch.where(self._informative[members], factor, 1)
-            divisor = factor if self._space.scale_has_closed_form else torch.ones_like(factor)
+            divisor = factor if is_profiled else torch.ones_like(factor)
             loss = (quadratic / divisor + count * divisor.log() + logdet) / 2
-            curvatures = {}
+            curvatures: list[Tensor] = []
             if problem.ripples is not None:
-                penalty, matrices = ripple_penalty(prior, self._spans[members])
-                roles = (Role.LENGTHSCALE, Role.RIPPLE_LENGTHSCALE, Role.RIPPLE_VARIANCE)
-                loss, curvatures = loss + penalty, dict(zip(roles, matrices, strict=True))
+                penalty, curvatures = ripple_penalty(prior, self._spans[members])
+                loss = loss + penalty
             if not derivatives:
                 return Evaluation(loss, factor, loss.new_empty(0), loss.new_empty(0))
             (gradient,) = torch.autograd.grad(loss.sum(), points)
         with torch.no_grad():
             weights = system.factor.solve(residual.unsqueeze(-1)).squeeze(-1)
-            columns = (
-                self._columns(prior, data, weights, members) * self._stretch[members, None, None]
-            )
-            profiled = [residual.unsqueeze(-1)] if self._space.scale_has_closed_form else []
-            whitened = system.factor.whiten(torch.cat([columns, *profiled], -1))
-            information = whitened.mT @ whitened
-            if profiled:
+            columns = self._family.sensitivities(points, members, prior, data, weights)
+            whitened = system.factor.whiten(torch.cat([columns, residual.unsqueeze(-1)], -1))
+            products = (whitened.mT @ whitened).sum(0) / (2 * divisor[:, None, None])
+            information, overlap = products[:, :-1, :-1], products[:, :-1, -1:]
+            if is_profiled:
                 # The output scale follows each coordinate, which makes up for a part of its effect.
-                overlap, own = information[:, :-1, -1:], information[:, -1:, -1:]
-                information = information[:, :-1, :-1] - (overlap * overlap.mT / own).nan_to_num(0)
-            information = information / (2 * divisor[:, None, None])
-            for role, curvature in curvatures.items():
+                information -= (overlap * overlap.mT / products[:, -1:, -1:]).nan_to_num(0)
+            for role, curvature in zip(_UNDER_RIPPLE_PRIOR, curvatures, strict=False):
                 at = self._space.slices[role]
                 information[:, at, at] += curvature
         return Evaluation(loss.detach(), factor, gradient, information)
-
-    def _prior_at(self, points: Tensor, members: Tensor) -> Prior:
-        changes = (points - self._origin[members]) * self._stretch[members]
-        slices, factors, one = self._space.slices, changes.exp(), changes.new_ones(len(changes), 1)
-        by_role = {role: factors[:, slices[role]] if role in slices else one for role in Role}
-
-        def moved(term: Radial, lengthscale: Tensor, variance: Tensor) -> Radial:
-            assert term.weight is not None
-            weight = term.weight[members] * variance.squeeze(-1)
-            return replace(term, rate=term.rate[members] / lengthscale, weight=weight)
-
-        scale = by_role[Role.SCALE]
-        covariance: Radial | Sum = moved(self._terms[0], by_role[Role.LENGTHSCALE], scale)
-        if len(self._terms) > 1:
-            variance = scale * by_role[Role.RIPPLE_VARIANCE]
-            ripples = moved(self._terms[1], by_role[Role.RIPPLE_LENGTHSCALE], variance)
-            covariance = Sum(covariance, ripples)
-        variances, noise = covariance.variances(), None
-        if self._noise is not None and self._ratios is not None:
-            levels = variances * self._ratios[members]
-            is_ratio = self._likelihood.problem.value_noise_unit is None
-            values = (levels if is_ratio else self._noise[members])[:, :1] * by_role[
-                Role.VALUE_NOISE
-            ]
-            noise = torch.cat([values, levels[:, 1:] * by_role[Role.GRADIENT_NOISE]], -1)
-        mean = changes.new_zeros(len(changes))
-        if Role.MEAN in slices:
-            mean = changes[:, slices[Role.MEAN]].squeeze(-1) * self._mean_unit[members]
-        return replace(
-            self._prior,
-            covariance=covariance,
-            mean=mean,
-            variances=variances,
-            noise=noise,
-            trend=None,
-        )
-
-    def _columns(
-        self, prior: Prior, data: Observations, weights: Tensor, members: Tensor
-    ) -> Tensor:
-        """The derivative of Σ times fixed ``weights`` in each coordinate, ``J x D x n x p``."""
-        problem, D, whole = self._likelihood.problem, data.layout.components, prior.covariance
-        learned = torch.zeros_like(weights)
-        if prior.noise is not None:
-            learned = learned + prior.noise[:, :D, None]
-            if data.noise is not None:
-                learned = learned * data.by_derivative(data.noise).isnan()
-        ratios = learned / prior.variances[:, :D, None]
-        if problem.value_noise_unit is not None:
-            ratios[:, 0] = 0
-        gaps, terms = (
-            differences(data.X, data.X),
-            [whole.first, whole.second] if isinstance(whole, Sum) else [whole],
-        )
-        products, by_lengthscale = zip(
-            *(product_and_sensitivities(t, gaps, weights, ratios + problem.nugget) for t in terms),  # type: ignore[arg-type]
-            strict=True,
-        )
-        d = data.X.shape[-1]
-        rows = torch.eye(d + 1, dtype=weights.dtype, device=weights.device)[:D, None]
-        by_noise = (learned * weights).unsqueeze(-1) * rows
-        # A mean carries twice the information that the formula for a covariance gives it.
-        by_mean = pad(weights.new_ones(1, weights.shape[-1], 1), (0, 0, 0, 0, 0, D - 1))
-        by_role = {
-            Role.MEAN: 2**0.5 * self._mean_unit[members, None, None, None] * by_mean,
-            Role.SCALE: sum(products[1:], products[0]).unsqueeze(-1),
-            Role.VALUE_NOISE: by_noise[..., :1],
-            Role.GRADIENT_NOISE: by_noise[..., 1:],
-            Role.RIPPLE_VARIANCE: products[-1].unsqueeze(-1),
-            Role.RIPPLE_LENGTHSCALE: by_lengthscale[-1],
-            Role.LENGTHSCALE: by_lengthscale[0],
-        }
-        columns = [
-            by_role[role].sum(-1, keepdim=True) if at.stop - at.start == 1 else by_role[role]
-            for role, at in self._space.slices.items()
-        ]
-        return torch.cat(columns, -1) * data.layout.observed.unsqueeze(-1)
 
     def _with_hyperpriors(
         self, result: Evaluation, points: Tensor, jobs: Tensor, derivatives: bool

@@ -29,6 +29,9 @@ def ripple_penalty(prior: Prior, spans: Tensor) -> tuple[Tensor, list[Tensor]]:
     """
     assert isinstance(prior.covariance, Sum)
     bowl, ripples = prior.covariance.first.variances(), prior.covariance.second.variances()
+    # Members without ripples get no penalty, and must get no NaN on the way to that.
+    is_present = ripples[..., :1] > 0
+    ripples = torch.where(is_present, ripples, bowl)
     bowl_lengths, ripple_lengths = (
         (variances[..., :1] / variances[..., 1:]).log() / 2 - spans.log()
         for variances in (bowl, ripples)
@@ -40,7 +43,8 @@ def ripple_penalty(prior: Prior, spans: Tensor) -> tuple[Tensor, list[Tensor]]:
         _of_group(ripple_lengths, _RIPPLES, _RIPPLE_SPREAD),
         _of_group((ripples[..., :1] / bowl[..., :1]).log(), _SHARE, 1.0),
     ]
-    return torch.stack([penalty for penalty, _ in parts]).sum(0), [each for _, each in parts]
+    total = torch.stack([penalty for penalty, _ in parts]).sum(0)
+    return total * is_present.squeeze(-1), [curvature for _, curvature in parts]
 
 
 def _of_group(

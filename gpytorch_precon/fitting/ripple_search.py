@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inference.scales import scales_of
 from .multistart import best_of
 from .problem import FitProblem
 from .profile_likelihood import ProfileLikelihood
@@ -51,8 +52,8 @@ class PlainFit:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, problem: FitProblem, nats: Tensor, spans: Tensor) -> "PlainFit":
-        prior = problem.prior()
+    def of(cls, problem: FitProblem, nats: Tensor) -> "PlainFit":
+        prior, spans = problem.prior(), scales_of(problem.data).spans
         slopes = residual_data(problem).Y[..., 1:].square().nanmean(-2) * spans.square()
         slopes = torch.where(slopes.isnan(), slopes.nanmean(-1, keepdim=True), slopes)
         noise = 0 * spans if prior.noise is None else prior.noise[..., 1:] * spans.square()
@@ -78,13 +79,17 @@ class PlainFit:
         return is_short | (self._share_of_noise > _NEGLIGIBLE_NOISE)
 
     @property
+    def is_rough(self) -> Tensor:
+        """For each member, whether the fit is unfit to guide a search."""
+        covered = self.points * (_REACH * self.lengthscales).clamp(max=1).prod(-1)
+        is_sparse = (covered < 1) & (self.lengthscales.amin(-1) < LONGEST_RIPPLE)
+        return is_sparse | (self._share_of_noise > _IMPLAUSIBLE_NOISE)
+
+    @property
     def to_beat(self) -> Tensor:
         """The nats that a fit with ripples must get below."""
         count = self.spans.shape[-1] + 1
-        covered = self.points * (_REACH * self.lengthscales).clamp(max=1).prod(-1)
-        is_sparse = (covered < 1) & (self.lengthscales.amin(-1) < LONGEST_RIPPLE)
-        is_rough = is_sparse | (self._share_of_noise > _IMPLAUSIBLE_NOISE)
-        return self.nats + count * torch.where(is_rough, _ALLOWANCE, -_CHARGE)
+        return self.nats + count * torch.where(self.is_rough, _ALLOWANCE, -_CHARGE)
 
 
 def search_ripples(problem: FitProblem, plain: PlainFit, **options: Any) -> Tensor:

@@ -24,6 +24,7 @@ _SMALLEST_NOISE_IN_NUGGETS = 1e-3
 _SPACING_OF_PARTS = 3
 # The ripples' shares of the main kernel's variance, and of the data's extent.
 _RIPPLE_RANGES = ((1e-10, 1e2), (1e-4, 1e2))
+_BIAS_RANGE = (1e-12, 1e4)
 
 
 class Role(Enum):
@@ -34,6 +35,7 @@ class Role(Enum):
     RIPPLE_VARIANCE = auto()
     RIPPLE_LENGTHSCALE = auto()
     LENGTHSCALE = auto()
+    BIAS = auto()
     OTHER = auto()
 
 
@@ -82,6 +84,7 @@ class SearchSpace:
             self._around(share, None, limits)
             for share, limits in zip(problem.ripples or (), _RIPPLE_RANGES, strict=False)
         ]
+        self._bias = [] if problem.bias is None else [self._around(problem.bias, None, _BIAS_RANGE)]
         # Of several scales, the closed form fixes only the common factor.
         lone_closed_form = self.scale_has_closed_form and len(problem.scales) == 1
         self._scales = [] if lone_closed_form else self._scale_coordinates(scales)
@@ -96,6 +99,7 @@ class SearchSpace:
             *((noise_roles[kind], coordinate) for kind, coordinate in self._noise.items()),
             *zip((Role.RIPPLE_VARIANCE, Role.RIPPLE_LENGTHSCALE), self._ripples, strict=False),
             *((Role.LENGTHSCALE, coordinate) for _, coordinate in self._lengthscales),
+            *((Role.BIAS, coordinate) for coordinate in self._bias),
             *((Role.OTHER, coordinate_for(*other, members)) for other in problem.others),
         ]
         free = [(role, each) for role, each in everything if each.parameter.requires_grad]
@@ -159,6 +163,7 @@ class SearchSpace:
         lengthscales: Tensor | None,
         noise: tuple[float, float] | None = None,
         ripples: tuple[Tensor, Tensor] | None = None,
+        bias: tuple[float, ...] | None = None,
     ) -> Tensor:
         """The current point, but with these lengthscales (in the data's units) and shares."""
         logarithms = {
@@ -168,6 +173,8 @@ class SearchSpace:
         }
         for coordinate, share in zip(self._ripples, ripples or (), strict=False):
             logarithms[coordinate.parameter] = share.log()
+        for coordinate in self._bias if bias else []:
+            logarithms[coordinate.parameter] = coordinate.low.new_tensor(bias).log()
         if noise is not None:
             for kind, level in self._noise.items():
                 ratio, unit = (

@@ -19,14 +19,14 @@ def log_density(
     system = training_system(prior, data, nugget, max_memory)
     quadratic, logdet = system.inv_quad_logdet(prior.residual(data, Y).unsqueeze(-1))
     count = data.layout.observed.sum((-2, -1), dtype=Y.dtype)
-    return -0.5 * (quadratic + logdet + math.log(2 * math.pi) * count)
+    return -0.5 * (quadratic + logdet + math.log(2 * math.pi) * count) + prior.log_jacobian(data)
 
 
 def noise_and_nugget(prior: Prior, data: Observations, nugget: float) -> Tensor:
     """What is added to the prior variance of each target, broadcastable to ``data.Y``."""
     width = data.Y.shape[-1]
     noise = pad(prior.noise_of(data).mT, (0, width - data.layout.components))
-    return noise + nugget * (prior.variances[..., None, :width] + noise)
+    return noise + nugget * (prior.as_observed().variances[..., None, :width] + noise)
 
 
 def observed_covariance(
@@ -35,7 +35,9 @@ def observed_covariance(
     """The dense covariance of the observed entries, ordered by point."""
     selection, n = data.layout.selection, data.X.shape[-2]
     matrix, variances = selection.decouple(
-        checked_matrix(prior.covariance, data, max_memory), prior.variances_of(data), nugget
+        checked_matrix(prior.as_observed().covariance, data, max_memory),
+        prior.variances_of(data),
+        nugget,
     )
     rows = selection.rows
     if rows is None:

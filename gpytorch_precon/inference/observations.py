@@ -70,6 +70,17 @@ class Observations:
     def detached(self) -> "Observations":
         return self.map(Tensor.detach) if self.requires_grad else self
 
+    def at(self, rows: Tensor) -> "Observations":
+        """These points alone. Further dimensions of ``rows`` become batch dimensions."""
+        noise = self.noise
+        if noise is not None:
+            noise = noise.expand(*noise.shape[:-2], self.X.shape[-2], -1)[..., rows, :]
+        return Observations(self.X[..., rows, :], self.Y[..., rows, :], noise)
+
+    def values_alone(self) -> "Observations":
+        noise = None if self.noise is None else self.noise[..., :1]
+        return Observations(self.X, self.Y[..., :1], noise)
+
     def followed_by(self, other: "Observations") -> "Observations":
         width = max(self.Y.shape[-1], other.Y.shape[-1])
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..kernels.blocks import differences, interleave
 from ..linalg.cholesky import diagonal_of
-from ..linalg.factors import concatenate
+from ..linalg.factors import Factor, concatenate
 from ..linalg.memory import chunk_length
-from .predictor import Solution
+from .observations import Observations
 from .prior import Prior
 
 # Which of [f, df/dx1, ..., df/dxd] to predict.
@@ -18,6 +18,17 @@ VALUE, GRADIENT, BOTH = slice(0, 1), slice(1, None), slice(0, None)
 # An entry of a joint covariance is off by a few roundings of the prior variance, and a matrix of
 # q x q such errors has a norm of a few times sqrt(q). This many on the diagonal covers both.
 _ROUNDINGS = 16
+
+
+@dataclass(frozen=True)
+class Solution:
+    """All that a prediction needs. ``weights`` is Σ⁻¹(y - mean), ``... x D x n``."""
+
+    prior: Prior
+    data: Observations
+    nugget: float
+    factor: Factor
+    weights: Tensor
 
 
 def _rounding_of_joint(variances: Tensor, size: int) -> Tensor:

@@ -8,7 +8,9 @@ from torch import Tensor
 from ..kernels.blocks import differences
 from ..linalg.factors import ExtendedFactor, Factor
 from ..linalg.modes import lasting_tensors
+from .noise import typical_noise
 from .observations import Observations
+from .prediction import Prediction, Solution
 from .prior import Prior
 from .systems import differentiable_factor, observed_matrix, training_system
 
@@ -16,17 +18,6 @@ from .systems import differentiable_factor, observed_matrix, training_system
 _LONGEST_CHAIN = 32
 # Each depth of fantasies has its own nugget, and so needs its own factor of the real data.
 _DEEPEST_LOOKAHEAD = 3
-
-
-@dataclass(frozen=True)
-class Solution:
-    """All that a prediction needs. ``weights`` is Σ⁻¹(y - mean), ``... x D x n``."""
-
-    prior: Prior
-    data: Observations
-    nugget: float
-    factor: Factor
-    weights: Tensor
 
 
 @dataclass(frozen=True)
@@ -60,6 +51,13 @@ class Predictor:
         if is_fantasy or (nugget == self.nugget and length <= _LONGEST_CHAIN):
             return Predictor(self.prior, data, nugget, _Extension(self, added, length))
         return Predictor(self.prior, data, nugget)
+
+    def new_noise(self) -> Tensor:
+        """The noise expected of a new value and gradient, ``... x (d+1)``."""
+        return typical_noise(self.prior, self.data)
+
+    def prediction(self, X: Tensor, components: slice, max_memory: float | None) -> Prediction:
+        return Prediction(self.solution(max_memory), X, components)
 
     def solution(self, max_memory: float | None) -> Solution:
         if self._factor_has_graph or self.data.requires_grad:
@@ -99,7 +97,7 @@ class Predictor:
 
     def _extend(self, extension: _Extension, nugget: float, max_memory: float | None) -> Factor:
         parent, added = extension.parent, extension.added
-        covariance, selection = self.prior.covariance, added.layout.selection
+        covariance, selection = self.prior.as_observed().covariance, added.layout.selection
         matrix, variances = selection.decouple(
             observed_matrix(covariance, added), self.prior.variances_of(added), nugget
         )

@@ -98,13 +98,13 @@ def training_system(
     if tree is not None and isinstance(covariance, Radial) and takes_subspace_route(prior, data):
         require_memory(data.X.shape[-2] ** 2, data.batch_shape.numel(), data.X, max_memory)
         return SubspaceSystem(covariance, data, tree, variances, nugget)
-    matrix = checked_matrix(covariance, data, max_memory)
+    matrix = checked_matrix(prior.as_observed().covariance, data, max_memory)
     return DenseSystem(matrix, variances, data.layout.selection, nugget)
 
 
 def takes_subspace_route(prior: Prior, data: Observations) -> bool:
     is_possible = data.layout.tree is not None and isinstance(prior.covariance, Radial)
-    return is_possible and _noise_is_isotropic(prior, data)
+    return is_possible and prior.bias is None and _noise_is_isotropic(prior, data)
 
 
 def factorized_rows(prior: Prior, data: Observations) -> int:
@@ -118,7 +118,9 @@ def differentiable_factor(
     """A factor that autograd can see through. Those of the two systems are constants."""
     selection = data.layout.selection
     matrix, variances = selection.decouple(
-        checked_matrix(prior.covariance, data, max_memory), prior.variances_of(data), nugget
+        checked_matrix(prior.as_observed().covariance, data, max_memory),
+        prior.variances_of(data),
+        nugget,
     )
     return DenseFactor(CholeskyFactor.of(matrix, variances, nugget), selection)
 

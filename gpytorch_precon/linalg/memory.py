@@ -39,10 +39,14 @@ def require_memory(rows: int, batch: int, like: Tensor, max_memory: float | None
     limit = _capacity(like.device) / 2 if max_memory is None else max_memory
     if needed > limit:
         matrices = f"{batch} dense matrices" if batch > 1 else "a dense matrix"
+        advice = "Use LocalGradientGP, or set gradients that you can spare to NaN."
+        if needed < _capacity(like.device):
+            advice += (
+                f" This machine could just hold it, with max_memory={needed * 1.01:.2e} (bytes)."
+            )
         raise MemoryError(
             f"Factorizing {matrices} of {rows} x {rows} needs about {needed / 1e9:.3g} GB, over "
-            f"the limit of {limit / 1e9:.3g} GB. Use fewer points, set gradients that you can "
-            f"spare to NaN, or raise the limit with max_memory={needed:.2e} (bytes) or more."
+            f"the limit of {limit / 1e9:.3g} GB. {advice}"
         )
 
 

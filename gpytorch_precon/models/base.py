@@ -1,6 +1,6 @@
-"""The one owner of a model's data, hyperparameters and factorization."""
+"""The one owner of a model's hyperparameters and factorization."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -9,13 +9,12 @@ import torch
 from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..inference.noise import noise_for_new_points, typical_noise
+from ..inference.noise import typical_noise
 from ..inference.observations import Observations
-from ..inference.predictor import Predictor, Solution
+from ..inference.predictor import Predictor
 from ..inference.prior import Prior
 from ..inference.scales import scales_of
 from ..kernels.structure import (
@@ -30,19 +29,18 @@ from ..kernels.structure import (
 from ..linalg.memory import check_max_memory
 from ..linalg.modes import lasting_tensors
 from ..linalg.nugget import Nugget
+from .data_owner import DataOwner
+from .modules.bias import GradientBias
 from .modules.input_transform import Affine
 from .modules.kernel import check_kernel, initialize_kernel, prepare_kernel
 from .modules.likelihood import RelativeNoiseLikelihood
 from .modules.mean import MeanUnits, ModuleTrend, SelectedMeans, is_stock, prepare_mean
 from .modules.outcome_transform import SelectedOutcomes, Standardized, value_moments
 from .modules.ripples import Ripples
-from .outputs import lifted, split
-from .refusals import RefusingGP
 from .snapshot import Snapshot
 from .subsets import check_no_batched_settings, select_members
 from .transforms import Transforms
-from .validation import as_value_variances, as_variances, check_inputs, check_training_data
-from .views import Views
+from .validation import as_variances
 
 STATE_FORMAT = 1
 
@@ -57,21 +55,21 @@ class Parts:
     transforms: Transforms
     affine: Affine
     standardized: Standardized
+    is_biased: bool
 
 
 class Frozen(NamedTuple):
     """All that predictions need, as it was at one moment."""
 
-    predictor: Predictor
+    predictor: Any
     transforms: Transforms
 
 
-class StatefulGP(RefusingGP):
+class StatefulGP(DataOwner):
     """Holds each fact once, and derives the rest from it when asked.
 
-    The data is one immutable ``Observations``, in the user's units, which shares no memory with the
-    user's tensors. Several outputs are its last batch dimension. The factorization is kept with a
-    snapshot of all that it was computed from, so nothing ever has to remember to clear it.
+    The factorization is kept with the data and a snapshot of all else that it was computed from, so
+    nothing ever has to remember to clear it.
     """
 
     prediction_strategy = None
@@ -84,14 +82,10 @@ class StatefulGP(RefusingGP):
         nugget: Nugget | None,
         max_memory: float | None,
     ) -> None:
-        # ExactGP's constructor would only store the data a second time.
-        super(ExactGP, self).__init__()
-        self._outputs, self._standardized = parts.transforms.outputs, parts.standardized
+        super().__init__(data, parts.transforms)
+        self._standardized = parts.standardized
         self._max_cond, self._nugget, self.max_memory = max_cond, nugget, max_memory
-        transforms = {"input": parts.transforms.inputs, "outcome": parts.transforms.outcomes}
-        self._modules.update({f"{k}_transform": t for k, t in transforms.items() if t is not None})
-        parts.transforms.check(data)
-        self._own(data)
+        self._cache: tuple[Observations, Snapshot, Frozen] | None = None
         latent = self.latent_data()
         scales, (n, d) = scales_of(latent), data.X.shape[-2:]
         self.raw_mean = Parameter(torch.zeros_like(scales.centre))
@@ -103,7 +97,7 @@ class StatefulGP(RefusingGP):
         self.register_buffer("state_format", torch.tensor(STATE_FORMAT, device=data.X.device))
         # With d >= n, a level for each input is poorly determined and bars the subspace route.
         is_known = data.noise is not None and not data.noise.isnan().any()
-        levels = None if is_known else d if d < n else 1
+        levels = None if is_known else d if d < self.points_per_fit(n) else 1
         self._modules["likelihood"] = RelativeNoiseLikelihood(
             scales.centre,
             parts.likelihood or data.noise is None,
@@ -114,108 +108,35 @@ class StatefulGP(RefusingGP):
         self._set_noise_unit()
         self._set_kernel(parts.kernel, scales.from_spans)
         self._modules["ripples"] = None
+        self._modules["bias"] = GradientBias(scales.centre) if parts.is_biased else None
         if parts.mean is not None:
             self._set_mean(parts.mean, parts.affine, latent)
 
-    # The data
+    # What a model that does not factorize all its data at once overrides
 
-    def _own(self, data: Observations, is_conditioned: bool = False) -> None:
-        self._data, self._is_conditioned = data, is_conditioned
-        self._views: Views | None = None
-        self._cache: tuple[Snapshot, Frozen] | None = None
+    def points_per_system(self, n: int) -> int:
+        """How many of n points are factorized together in a prediction."""
+        return n
 
-    @property
-    def observations(self) -> Observations:
-        """The data, after any edit in place of ``train_inputs`` or ``train_targets``."""
-        if (views := self._views) is not None and views.edited:
-            self.set_train_data(views.inputs, views.targets)
-            self._views = views.acknowledged()
-        return self._data
+    def points_per_fit(self, n: int) -> int:
+        return n
 
-    def transforms(self) -> Transforms:
-        modules = self._modules
-        return Transforms(
-            modules.get("input_transform"), modules.get("outcome_transform"), self._outputs
-        )
+    def data_for_fit(self) -> Observations:
+        return self.observations.detached()
 
-    @torch.no_grad()
-    def latent_data(self) -> Observations:
-        """The data after the transforms, without a graph."""
-        return self.transforms().latent(self.observations.detached())[0]
+    def finish_fit(self) -> None:
+        """Estimate whatever is not found by maximizing the likelihood."""
 
-    def _current_views(self) -> Views:
-        if self._views is None:
-            self._views = Views.of(self._data)
-        return self._views
+    def predictor_for(self, prior: Prior, data: Observations, nugget: float) -> Any:
+        return Predictor(prior, data, nugget)
 
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        return (self._current_views().inputs,)
+    # Copies
 
-    @train_inputs.setter
-    def train_inputs(self, inputs: tuple[Tensor]) -> None:
-        self.set_train_data(inputs=_required(inputs, "train_inputs"))
-
-    @property
-    def train_targets(self) -> Tensor:
-        return self._current_views().targets
-
-    @train_targets.setter
-    def train_targets(self, targets: Tensor) -> None:
-        self.set_train_data(targets=_required(targets, "train_targets"), strict=False)
-
-    @property
-    def num_outputs(self) -> int:
-        return self._outputs
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self._data.batch_shape[: -1 if self._outputs > 1 else None]
-
-    def set_train_data(
-        self,
-        inputs: Tensor | tuple[Tensor] | None = None,
-        targets: Tensor | None = None,
-        strict: bool = True,
-    ) -> None:
-        """Replace the data and keep the hyperparameters. ``strict`` forbids a change of shape."""
-        old = self.observations if inputs is None or targets is None else self._data
-        if isinstance(inputs, tuple | list) and len(inputs) == 1:
-            (inputs,) = inputs
-        X, Y = old.X if inputs is None else inputs, old.Y if targets is None else targets
-        check_inputs(X, "inputs", old.X)
-        # Data may come as the constructor takes it, or as train_inputs and train_targets hold it.
-        dims, outputs = len(self.batch_shape) + 2, self._outputs
-        if inputs is not None and X.dim() == dims:
-            X = lifted(X, outputs)
-        if isinstance(Y, Tensor) and Y.dim() == dims and Y.shape[-1] % outputs == 0:
-            Y = split(Y, outputs)
-        check_training_data(X, Y)
-        batch = Observations(X, Y, None).batch_shape
-        same_shape = Y.shape[-2:] == old.Y.shape[-2:]
-        if batch != old.batch_shape or (strict and not same_shape):
-            raise ValueError(
-                "The new data must keep the batch shape and, unless strict=False, the shape "
-                f"{(*old.batch_shape, *old.Y.shape[-2:])} of the targets; "
-                f"got {(*batch, *Y.shape[-2:])}."
-            )
-        noise = old.noise
-        # A gap needed no variance, so none may have been given for an entry that now fills it.
-        if noise is not None and (
-            not same_shape or (old.Y.isnan() & ~Y.isnan() & (noise == 0)).any()
-        ):
-            noise = self.noise_for(old, Y)
-        data = Observations.copy_of(X, Y, noise)
-        self.transforms().check(data)
-        self._own(data)
-
-    def noise_for(self, data: Observations, Y: Tensor) -> Tensor | None:
-        """The known variances that ``data`` implies for targets ``Y``; ``None`` if learned."""
-        if self.likelihood.is_learned:
-            return None
-        if self.likelihood.learns_gradients:
-            return as_value_variances(noise_for_new_points(data, Y[..., :1]), Y, "train_Yvar")
-        return as_variances(noise_for_new_points(data, Y), Y, "train_Yvar")
+    def on_data(self, data: Observations) -> Self:
+        """A copy with the same hyperparameters and other data."""
+        child = deepcopy(self)
+        child.own(data)
+        return child
 
     def conditioned(self, added: Observations) -> Self:
         """A copy with more data, whose predictions are differentiable in ``added``."""
@@ -225,16 +146,16 @@ class StatefulGP(RefusingGP):
         data = predictor.data
         if transforms:
             own = self.observations
-            keeps_graph = self._is_conditioned or settings.detach_test_caches.off()
+            keeps_graph = self.is_conditioned or settings.detach_test_caches.off()
             data = (own if keeps_graph else own.detached()).followed_by(added)
-        child._own(data, is_conditioned=True)
+        child.own(data, is_conditioned=True)
         if settings.detach_test_caches.on():
-            child._cache = Snapshot.of(child), Frozen(predictor, transforms)
+            child._cache = data, Snapshot.of(child), Frozen(predictor, transforms)
         return child
 
     def with_outputs(self, indices: list[int]) -> Self:
         """A copy with only these outputs."""
-        child, outputs = deepcopy(self), self._outputs
+        child, outputs = deepcopy(self), self.num_outputs
         if outputs == 1:
             return child
         index = indices[0] if len(indices) == 1 else indices
@@ -244,16 +165,18 @@ class StatefulGP(RefusingGP):
 
         data, modules = self.observations, child._modules
         noise = None if data.noise is None else select(data.noise)
-        child._own(Observations(select(data.X), select(data.Y), noise), self._is_conditioned)
-        child._outputs = len(indices)
-        owners = [child, child.likelihood, child.likelihood.noise_covar, child.ripples]
+        child.own(Observations(select(data.X), select(data.Y), noise), self.is_conditioned)
+        whole = child.transforms()
+        outcomes = whole.outcomes
+        if outcomes is not None:
+            outcomes = SelectedOutcomes(outcomes, outputs, indices)
+        child.own_transforms(Transforms(whole.inputs, outcomes, len(indices)))
+        owners = [child, child.likelihood, child.likelihood.noise_covar, child.ripples, child.bias]
         owners += [m for m in child.covar_module.modules() if isinstance(m, Kernel)]
         if (mean := modules.get("mean_module")) is not None:
             owners += [child.mean_units, mean if is_stock(mean) else None]
             if not is_stock(mean):
                 modules["mean_module"] = SelectedMeans(mean, outputs, indices)
-        if (outcomes := modules.get("outcome_transform")) is not None:
-            modules["outcome_transform"] = SelectedOutcomes(outcomes, outputs, indices)
         select_members((m for m in owners if m is not None), self.raw_mean.shape, index)
         check_no_batched_settings(child)
         return child
@@ -266,7 +189,9 @@ class StatefulGP(RefusingGP):
         kernel = prepare_kernel(kernel, data.X, self.raw_mean.shape)
         n, d = data.X.shape[-2:]
         # An impossible max_cond fails here, not at the first use.
-        nuggets_for(kernel, n, d, data.X.dtype, self._max_cond, self._nugget)
+        nuggets_for(
+            kernel, self.points_per_system(n), d, data.X.dtype, self._max_cond, self._nugget
+        )
         self._modules["covar_module"], self._is_stock_kernel = kernel, is_stock_kernel
         # The output scale has one owner. If that is the kernel, the model's only sets its unit.
         if overall_scales(kernel):
@@ -293,7 +218,7 @@ class StatefulGP(RefusingGP):
         applies = (Standardized.ALL, Standardized.STOCK_PARTS)[: 2 if is_stock_part else 1]
         if self._standardized not in applies:
             return torch.zeros_like(typical), torch.ones_like(typical)
-        data = self._data
+        data = self.observations
         mean, variance = value_moments(data.Y.expand(*data.batch_shape, -1, -1), typical)
         return for_members(mean, typical.shape), for_members(variance, typical.shape)
 
@@ -309,7 +234,7 @@ class StatefulGP(RefusingGP):
         """Drop what a loaded state or conditioning left, and that a new fit makes obsolete."""
         check_kernel(self.covar_module, self.observations.X.shape[-1])
         # A fit depends on the data in ways that autograd does not follow.
-        self._is_conditioned, self._cache = False, None
+        self.is_conditioned, self._cache = False, None
         self._set_noise_unit()
         if "raw_outputscale" in self._buffers:
             self.raw_outputscale.copy_(self._log_unit_of_scale_kernel())
@@ -336,6 +261,7 @@ class StatefulGP(RefusingGP):
             isotropic_noise=self.likelihood.is_isotropic,
             one_lengthscale=leaf.ard_num_dims is None,
             trend=trend.frozen() if trend and frozen else trend,
+            bias=None if modules["bias"] is None else modules["bias"].bias(),
         )
 
     def _value_noise(self) -> Tensor:
@@ -354,22 +280,23 @@ class StatefulGP(RefusingGP):
         first = as_variances(value, values, "likelihood.noise")
         is_value = torch.arange(data.Y.shape[-1], device=first.device) == 0
         noise = torch.where(is_value, first, data.noise)
-        self._own(Observations.copy_of(data.X, data.Y, noise))
+        self.own(Observations.copy_of(data.X, data.Y, noise))
 
     def _nugget_for(self, n: int) -> float:
-        X = self._data.X
+        X = self.observations.X
         kernel, overrides = self.covar_module, (self._max_cond, self._nugget)
-        return nuggets_for(kernel, n, X.shape[-1], X.dtype, *overrides).own
+        return nuggets_for(kernel, self.points_per_system(n), X.shape[-1], X.dtype, *overrides).own
 
     def _override_bound(self, max_cond: float | None, nugget: Nugget | None) -> None:
-        X = self._data.X
-        nuggets_for(self.covar_module, X.shape[-2], X.shape[-1], X.dtype, max_cond, nugget)
+        X = self.observations.X
+        n = self.points_per_system(X.shape[-2])
+        nuggets_for(self.covar_module, n, X.shape[-1], X.dtype, max_cond, nugget)
         self._max_cond, self._nugget = max_cond, nugget
 
     @property
     def nugget(self) -> float:
         """η, for the present data and dtype. Assigning takes what the constructor does."""
-        return self._nugget_for(self._data.X.shape[-2])
+        return self._nugget_for(self.observations.X.shape[-2])
 
     @nugget.setter
     def nugget(self, nugget: Nugget | None) -> None:
@@ -399,22 +326,21 @@ class StatefulGP(RefusingGP):
         data, nugget = self.observations, self.nugget
         if settings.detach_test_caches.off():
             transforms = self.transforms()
-            predictor = Predictor(self.build_prior(), transforms.latent(data)[0], nugget)
+            predictor = self.predictor_for(self.build_prior(), transforms.latent(data)[0], nugget)
             return Frozen(predictor, transforms)
         snapshot = Snapshot.of(self)
         cache = self._cache
-        if cache is None or cache[1].predictor.nugget != nugget or not cache[0].matches(snapshot):
+        is_stale = cache is None or cache[0] is not data or cache[2].predictor.nugget != nugget
+        if cache is None or is_stale or not cache[1].matches(snapshot):
             check_kernel(self.covar_module, data.X.shape[-1])
             with lasting_tensors(grad=False):
                 # Copies, since a posterior computes its covariance only when asked.
                 prior, transforms = self.build_prior(frozen=True), self.transforms().frozen()
-            with lasting_tensors(grad=self._is_conditioned):
-                latent = transforms.latent(data if self._is_conditioned else data.detached())[0]
-            self._cache = cache = snapshot, Frozen(Predictor(prior, latent, nugget), transforms)
-        return cache[1]
-
-    def solution(self) -> Solution:
-        return self.frozen().predictor.solution(self.max_memory)
+            with lasting_tensors(grad=self.is_conditioned):
+                latent = transforms.latent(data if self.is_conditioned else data.detached())[0]
+                predictor = self.predictor_for(prior, latent, nugget)
+            self._cache = cache = data, snapshot, Frozen(predictor, transforms)
+        return cache[2]
 
     def _clear_cache(self) -> None:
         """GPyTorch calls this at every ``train()``. The snapshot makes it needless."""
@@ -427,14 +353,6 @@ class StatefulGP(RefusingGP):
             self._set_kernel(value, for_members(spans, self.input_unit.shape))
         else:
             super().__setattr__(name, value)
-
-    def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        data = self.observations
-        with lasting_tensors(grad=True):
-            if (converted := data.map(function)) is not data:
-                self._own(converted, self._is_conditioned)
-        # ExactGP's version would convert the views.
-        return super(ExactGP, self)._apply(function, *args, **kwargs)
 
     def load_state_dict(
         self,
@@ -464,19 +382,13 @@ class StatefulGP(RefusingGP):
         elif self.ripples is None:
             self.ripples = Ripples(self.input_unit)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        data = self.observations
         # With assign=True, the parameters have taken the state's dtype and device.
-        if (converted := self.observations.map(lambda t: t.to(self.output_unit))) is not self._data:
-            self._own(converted, self._is_conditioned)
+        if (converted := data.map(lambda t: t.to(self.output_unit))) is not data:
+            self.own(converted, self.is_conditioned)
 
     def __getstate__(self) -> dict[str, Any]:
-        data = self.observations
-        return {**super().__getstate__(), "_data": data, "_views": None, "_cache": None}
-
-
-def _required(value: Any, name: str) -> Any:
-    if value is None:
-        raise ValueError(f"{name} cannot be None. For the prior, use gpytorch.settings.prior_mode.")
-    return value
+        return {**super().__getstate__(), "_cache": None}
 
 
 def for_members(tensor: Tensor, shape: torch.Size) -> Tensor:

@@ -37,6 +37,10 @@ _CLEARLY_BETTER = 0.25
 # For leave-one-out smoothing: in units of the data's extent, and of its variance.
 _LENGTHSCALES, _RIDGES = (0.1, 0.2, 0.4, 0.8, 1.6), (1e-8, 1e-5, 1e-3, 1e-1, 1.0)
 
+_REVERSED = (
+    "They have the opposite sign. Was the value negated for maximization but not the gradient, or "
+    "were forces given for gradients? Negate the gradient's columns."
+)
 _ADVICE = (
     "train_Y[..., 0] is the value, and the other columns are its derivatives along train_X as it "
     "is given. If they are right, declare their error in train_Yvar or filter this warning."
@@ -98,8 +102,11 @@ class _Correction:
     reverses: bool
 
 
-def contradiction(data: Observations) -> str | None:
-    """A message, if the gradients of any batch member contradict its values."""
+def contradiction(data: Observations, is_biased: bool = False) -> str | None:
+    """A message, if the gradients of any batch member contradict its values.
+
+    A model that ``is_biased`` accounts for all but a wrong sign.
+    """
     if data.layout.components == 1:
         return None
     noise = data.Y.new_zeros(data.Y.shape[-2:]) if data.noise is None else data.noise.nan_to_num(0)
@@ -111,7 +118,8 @@ def contradiction(data: Observations) -> str | None:
     )
     for member in np.ndindex(*data.batch_shape):
         sample = _usable(X[member], Y[member], variances[member])
-        if sample is not None and (cause := _cause(sample)):
+        cause = None if sample is None else _cause(sample)
+        if cause and (not is_biased or cause == _REVERSED):
             where = f" of batch member {member}" if member else ""
             return f"The gradients in train_Y{where} contradict the values. {cause} {_ADVICE}"
     return None
@@ -198,13 +206,11 @@ def _best_correction(steps: _Steps, total: float) -> _Correction | None:
 
 def _one_factor(factors: np.ndarray) -> str:
     if factors[0] < 0:
-        return (
-            "They have the opposite sign. Was the value negated for maximization but not the "
-            "gradient, or were forces given for gradients? Negate the gradient's columns."
-        )
+        return _REVERSED
     return (
         f"They would agree if multiplied by about {factors[0]:.2g}. Were the inputs or the values "
-        "rescaled without the chain rule? Pass all in the same units; the model scales them itself."
+        "rescaled without the chain rule? Pass all in the same units; the model scales them "
+        "itself. If the solver's gradients are off by such a factor, pass biased_gradients=True."
     )
 
 

@@ -182,9 +182,13 @@ def training_normal(
             latent, log_jacobian = transforms.latent(given)
             return log_density(prior, latent, latent.Y, nugget, max_memory) + log_jacobian
 
-        observed = as_normal(
-            latent_prior.plus(lambda: noise_and_nugget(prior, transforms.latent(noisy)[0], nugget))
-        )
+        moments = latent_prior
+        if prior.bias is not None:
+            moments = prior_moments(prior.as_observed(), points, width)
+        moments = moments.plus(lambda: noise_and_nugget(prior, transforms.latent(noisy)[0], nugget))
+        if prior.bias is not None:
+            moments = moments.scaled(prior.bias.factors(width).unsqueeze(-2))
+        observed = as_normal(moments)
         observed.density = density
         return observed
 

@@ -18,6 +18,8 @@ class Hyperparameters:
     outputs are a last batch dimension. The scales and the noise levels are variances. Known noise
     and a ``mean_module`` are given as their averages over the data. A sum or product reports the
     lengthscales of the Gaussian kernel with the same slopes. Without ripples, theirs are zeros.
+    Observed gradients are ``gradient_scale`` times the true ones, plus a smooth error whose
+    variance is ``gradient_bias`` (``batch x d``).
     """
 
     lengthscale: Tensor
@@ -27,6 +29,8 @@ class Hyperparameters:
     gradient_noise: Tensor
     ripple_lengthscale: Tensor
     ripple_outputscale: Tensor
+    gradient_scale: Tensor
+    gradient_bias: Tensor
 
 
 @torch.no_grad()
@@ -41,12 +45,17 @@ def hyperparameters_of(model: StatefulGP) -> Hyperparameters:
     if prior.trend is not None:
         mean = for_members(prior.trend(data.X, 1).mean((-2, -1)), mean.shape)
     outputscale = variances[..., 0]
+    scale = torch.ones_like(outputscale) if prior.bias is None else prior.bias.scale
+    smooth_error = (prior.as_observed().variances - prior.variances)[..., 1:]
+    is_learned = model.likelihood.learns_gradients
     return Hyperparameters(
         lengthscale,
         outputscale,
         mean,
         noise[..., 0],
-        noise[..., 1:],
+        noise[..., 1:] * (scale.square().unsqueeze(-1) if is_learned else 1),
         torch.zeros_like(lengthscale) if ripples is None else ripples.lengthscale * ripples.present,
         outputscale * (0 if ripples is None else ripples.share_of_variance),
+        scale,
+        smooth_error * scale.square().unsqueeze(-1),
     )

@@ -11,6 +11,7 @@ from ..inference.noise import typical_noise
 from ..inference.prediction import VALUE
 from .distributions import Moments
 from .gp import GradientEnhancedGP
+from .local import LocalGradientGP
 from .outputs import joined
 from .posteriors import in_users_units
 from .transforms import Transforms
@@ -31,6 +32,8 @@ def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = Tru
     Returns:
         BoTorch's results. The posterior's mean and the observed values are ``batch x n x 1 x m``.
     """
+    if isinstance(model, LocalGradientGP):
+        raise ValueError("LocalGradientGP has no closed form for this. Use cross_validate(model).")
     if not isinstance(model, GradientEnhancedGP):
         return cross_validation.loo_cv(model, observation_noise, untransform)
     solution, outputs = model.solution(), model.num_outputs

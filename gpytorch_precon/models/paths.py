@@ -4,8 +4,11 @@ import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
-from ..inference.predictor import Solution
-from ..kernels.blocks import differences
+from ..inference.observations import Observations
+from ..inference.prediction import Solution
+from ..inference.prior import Prior
+from ..kernels.blocks import differences, flatten_blocks
+from ..linalg.cholesky import CholeskyFactor
 from .transforms import Transforms
 from .validation import check_inputs
 
@@ -34,7 +37,7 @@ class PosteriorPath(SamplePath):
             drawn = torch.cat([drawn, self._prior_gradients(data.X)], -2)
         # The nugget acts as noise, so it is drawn along with it.
         noise = prior.noise_of(data) + solution.nugget * prior.variances_of(data)
-        drawn = drawn + noise.sqrt() * torch.randn_like(drawn)
+        drawn = drawn + _with_bias(prior, data, noise, torch.randn_like(drawn), solution.nugget)
         self._weights = solution.weights - solution.factor.solve(drawn.unsqueeze(-1)).squeeze(-1)
 
     def _waves(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,3 +70,16 @@ class PosteriorPath(SamplePath):
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is no ensemble, so its paths are the same either way."""
+
+
+def _with_bias(
+    prior: Prior, data: Observations, noise: Tensor, white: Tensor, nugget: float
+) -> Tensor:
+    """Draws of the noise, and of any systematic error in the gradients, like ``white``."""
+    if prior.bias is None or data.layout.components == 1:
+        return noise.sqrt() * white
+    error = prior.bias.error(prior.variances)
+    matrix = flatten_blocks(error.blocks(differences(data.X, data.X), True, True))
+    variances = (noise + error.variances().unsqueeze(-1)).flatten(-2)
+    root = CholeskyFactor.of(matrix, variances, nugget).root()
+    return (root @ white.flatten(-2).unsqueeze(-1)).view(white.shape)

@@ -11,9 +11,7 @@ from gpytorch import settings
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inference.noise import typical_noise
 from ..inference.prediction import BOTH, GRADIENT, VALUE, Prediction, PriorPrediction
-from ..inference.predictor import Predictor
 from .distributions import Moments
 from .modules.chain_rule import derivative_along, with_slopes
 from .modules.outcome_transform import SelectedOutcomes, is_logarithmic
@@ -27,11 +25,12 @@ class Query:
     """A request for ``components`` at ``X``, which has the model's whole batch shape.
 
     Attributes:
+        predictor: A ``Predictor`` or a ``LocalPredictor``.
         noise: Whether to add the model's noise, or the variances to add, in the user's units.
-        as_data: Whether the points are transformed as training data is.
+        as_data: Whether to predict new training data: unperturbed, and with the gradients' bias.
     """
 
-    predictor: Predictor
+    predictor: Any
     transforms: Transforms
     max_memory: float | None
     X: Tensor
@@ -62,11 +61,15 @@ class Query:
             raise ValueError(
                 "X must lie where input_transform is finite; Log10, for one, needs positive inputs."
             )
-        prediction = (
-            PriorPrediction(predictor.prior, points, components)
-            if settings.prior_mode.on()
-            else Prediction(predictor.solution(self.max_memory), points, components)
-        )
+        bias = predictor.prior.bias if self.as_data else None
+        if settings.prior_mode.on():
+            prediction: Any = PriorPrediction(predictor.prior, points, components)
+        elif bias is None:
+            prediction = predictor.prediction(points, components, self.max_memory)
+        else:
+            solution = predictor.solution(self.max_memory)
+            observed = replace(solution, prior=solution.prior.as_observed())
+            prediction = Prediction(observed, points, components)
         moments = Moments(prediction.mean(), prediction.variance, prediction.covariance)
 
         def padded(noise: Tensor) -> Tensor:
@@ -74,8 +77,10 @@ class Query:
 
         is_flag = self.noise is None or isinstance(self.noise, bool | np.bool_)
         if is_flag and self.noise:
-            typical = padded(typical_noise(predictor.prior, predictor.data)[..., None, asked])
+            typical = padded(predictor.new_noise()[..., None, asked])
             moments = moments.plus(lambda: typical)
+        if bias is not None:
+            moments = moments.scaled(bias.factors(points.shape[-1] + 1)[..., None, components])
         if slopes is not None:
             moments = moments.scaled(pad(slopes, (1, 0), value=1)[..., components])
         if is_flag:

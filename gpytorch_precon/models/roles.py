@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..fitting.linear_mean import linear_parameters
 from ..fitting.problem import FitProblem, Lengthscale, Mean, Positive
+from ..fitting.progress import Report
 from ..fitting.search_space import reached_by_priors
 from ..kernels.structure import Placement, overall_scales, placements
 from .base import StatefulGP
@@ -15,8 +17,11 @@ from .modules.kernel import lengthscale_for
 from .modules.mean import is_stock
 
 
-def fit_problem(model: StatefulGP) -> FitProblem:
-    data, kernel, likelihood = model.latent_data(), model.covar_module, model.likelihood
+def fit_problem(model: StatefulGP, report: Report | None = None) -> FitProblem:
+    kernel, likelihood, transforms = model.covar_module, model.likelihood, model.transforms()
+    observations = model.data_for_fit()
+    with torch.no_grad():
+        data = transforms.latent(observations)[0]
     constraints = {
         parameter: getattr(module, f"{name}_constraint", None)
         for module in model.modules()
@@ -55,7 +60,8 @@ def fit_problem(model: StatefulGP) -> FitProblem:
     ripples = None
     if model.ripples is not None:
         ripples = take(model.ripples.raw_variance), take(model.ripples.raw_lengthscale)
-    mean, transforms = getattr(model, "mean_module", None), model.transforms()
+    bias = None if model.bias is None else take(model.bias.raw)
+    mean = getattr(model, "mean_module", None)
     of_mean, of_inputs = take_free(mean), take_free(transforms.inputs)
     if take_free(transforms.outcomes):
         raise ValueError(
@@ -63,7 +69,6 @@ def fit_problem(model: StatefulGP) -> FitProblem:
             "requires_grad_(False)."
         )
     constraints.pop(model.raw_mean, None)
-    observations = model.observations.detached()
     problem = FitProblem(
         data,
         model.nugget,
@@ -78,9 +83,11 @@ def fit_problem(model: StatefulGP) -> FitProblem:
         has_plain_kernel=len(places) == 1 and places[0].columns is None and not constraints,
         value_noise_unit=likelihood.noise_unit if likelihood.is_stock else None,
         ripples=ripples,
+        bias=bias if bias and model.bias.present.any() else None,
         linear=[],
         shared=of_mean + of_inputs,
         moving_data=partial(transforms.latent, observations) if of_inputs else None,
+        report=report,
     )
     # A closed form is found for each member, so it needs parameters that are that member's own.
     if mean is None or not of_mean or not (is_stock(mean) or model.raw_mean.numel() == 1):

@@ -13,13 +13,17 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
+from ..fitting.bias_search import CHARGE_FOR_BIAS, search_bias
 from ..fitting.joint import refine_jointly
 from ..fitting.linear_mean import start_from_least_squares
-from ..fitting.multistart import maximize_likelihood
+from ..fitting.multistart import maximize_likelihood, refine
 from ..fitting.problem import FitProblem
+from ..fitting.progress import Report, progress_bar, warn_if_long
+from ..fitting.radial_likelihood import is_radial
 from ..fitting.ripple_search import LONGEST_RIPPLE, PlainFit, search_ripples
-from ..inference.scales import scales_of
+from ..inference.systems import factorized_rows
 from ..kernels.covariance import Radial
+from ..linalg.memory import require_memory
 from .base import StatefulGP
 from .consistency import contradiction
 from .modules.ripples import Ripples
@@ -34,6 +38,7 @@ _RETRY_OPTIONS = {
 }
 # From here, past custom_fit and fit_gpytorch_mll, to the user's line.
 _USERS_FRAME = 4
+_BRIEF_ITERATIONS = 20
 
 
 def fit_mll(
@@ -42,6 +47,7 @@ def fit_mll(
     closure_kwargs: dict[str, Any] | None = None,
     optimizer: Callable[..., Any] | None = None,
     optimizer_kwargs: dict[str, Any] | None = None,
+    progress: bool | None = None,
     **retries: Any,
 ) -> ExactMarginalLogLikelihood:
     """``fit_gpytorch_mll`` for our model. A user's own closure or optimizer is run as given."""
@@ -67,11 +73,17 @@ def fit_mll(
             f"{sorted(unknown)}. For others, pass optimizer=fit_gpytorch_mll_scipy too."
         )
 
-    if message := contradiction(model.latent_data()):
+    if message := contradiction(model.latent_data(), is_biased=model.bias is not None):
         warnings.warn(message, InputDataWarning, stacklevel=_USERS_FRAME)
     mll.train()
+    problem = fit_problem(model)
+    rows, data = factorized_rows(problem.prior(), problem.data), problem.data
+    require_memory(rows, data.batch_shape.numel(), data.X, problem.max_memory)
+    work = rows, data.batch_shape.numel(), is_ours and is_radial(problem)
+    warn_if_long(*work, data.X, _USERS_FRAME)
     if is_ours:
-        fit(model, **options)
+        with progress_bar(*work, progress) as report:
+            fit(model, report, **options)
     else:
         model.prepare_for_fit()
         closure = closure and partial(closure, **(closure_kwargs or {}))
@@ -79,21 +91,36 @@ def fit_mll(
     return mll.eval()
 
 
-def fit(model: StatefulGP, **options: Any) -> None:
+def fit(model: StatefulGP, report: Report | None = None, **options: Any) -> None:
     """Maximize the likelihood. An interrupted fit changes nothing."""
     with _undone_on_error(model):
         model.prepare_for_fit()
+        pose = partial(fit_problem, model, report)
         model.ripples = None
-        problem = fit_problem(model)
+        if model.bias is not None:
+            model.bias.present.fill_(False)
+        problem = pose()
         if problem.linear:
             start_from_least_squares(problem)
         nats = maximize_likelihood(problem, **options)
         if problem.shared:
-            nats, problem = refine_jointly(problem, **options), fit_problem(model)
+            nats, problem = refine_jointly(problem, **options), pose()
         if _can_have_ripples(problem):
-            _fit_ripples(model, problem, nats, options)
-        if problem.shared and model.ripples is not None:
-            refine_jointly(fit_problem(model), **options)
+            nats = _fit_ripples(model, pose, PlainFit.of(problem, nats), options)
+        if model.bias is not None and problem.data.layout.components > 1:
+            _fit_bias(model, pose, nats, options)
+        if problem.shared and (model.ripples is not None or model.bias is not None):
+            refine_jointly(pose(), **options)
+        model.finish_fit()
+
+
+def refit_briefly(model: StatefulGP) -> None:
+    """Go on from the present hyperparameters for a few iterations, with no other start."""
+    model.prepare_for_fit()
+    problem = fit_problem(model)
+    refine(problem, _BRIEF_ITERATIONS)
+    if problem.shared:
+        refine_jointly(problem, _BRIEF_ITERATIONS)
 
 
 def _can_have_ripples(problem: FitProblem) -> bool:
@@ -114,23 +141,35 @@ def _can_have_ripples(problem: FitProblem) -> bool:
 
 
 def _fit_ripples(
-    model: StatefulGP,
-    problem: FitProblem,
-    nats: Tensor,
-    options: dict[str, Any],
-) -> None:
-    """Give ripples to the members whose likelihood asks for them."""
-    plain = PlainFit.of(problem, nats, scales_of(problem.data).spans)
+    model: StatefulGP, pose: Callable[[], FitProblem], plain: PlainFit, options: dict[str, Any]
+) -> Tensor:
+    """Give ripples to the members whose likelihood asks for them, and return each one's nats."""
     if not plain.may_have_ripples.any():
-        return
+        return plain.nats
     without = _values(model)
     model.ripples = ripples = Ripples(plain.spans)
-    is_kept = search_ripples(fit_problem(model), plain, **options) < plain.to_beat
-    is_kept &= ripples.raw_lengthscale.exp().amin(-1) < LONGEST_RIPPLE
+    nats = search_ripples(pose(), plain, **options)
+    is_kept = (nats < plain.to_beat) & (ripples.raw_lengthscale.exp().amin(-1) < LONGEST_RIPPLE)
     ripples.present.copy_(is_kept.unsqueeze(-1))
     _restore(without, ~is_kept)
     if not is_kept.any():
         model.ripples = None
+    return torch.where(is_kept, nats, plain.nats)
+
+
+def _fit_bias(
+    model: StatefulGP, pose: Callable[[], FitProblem], nats: Tensor, options: dict[str, Any]
+) -> None:
+    """Give a bias, in place of any ripples, to the members whose likelihood asks for one."""
+    without, ripples, model.ripples = _values(model), model.ripples, None
+    model.bias.present.fill_(True)
+    to_beat = nats - CHARGE_FOR_BIAS
+    is_kept = search_bias(pose(), to_beat, **options) < to_beat
+    model.bias.present.copy_(is_kept.unsqueeze(-1))
+    _restore(without, ~is_kept)
+    if ripples is not None:
+        ripples.present &= ~is_kept.unsqueeze(-1)
+        model.ripples = ripples if ripples.present.any() else None
 
 
 def _values(model: StatefulGP) -> dict[Parameter, Tensor]:

@@ -107,7 +107,9 @@ def test_the_search_finds_the_minimum_and_survives_saving(tmp_path):
     points = run(client, 3, only_drag)
     # Values alone could not fix this bowl's six coefficients from five points.
     assert min(only_drag(**point)["drag"] for point in points) < 1
-    assert client.predict([{"angle": 1.1, "rate": 1e-3}])[0]["drag"][0] == pytest.approx(10, abs=1)
+    best, predicted, _, _ = client.get_best_parameterization()
+    assert predicted["drag"][0] == pytest.approx(only_drag(**best)["drag"], abs=0.1)
+    assert only_drag(**best)["drag"] < 1
 
 
 def test_cross_validation_uses_the_other_points_derivatives():

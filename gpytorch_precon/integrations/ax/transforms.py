@@ -14,6 +14,7 @@ from ax.adapter.data_utils import ExperimentData
 from ax.adapter.transforms.base import Transform
 from ax.core.observation import Observation, ObservationData
 from ax.core.parameter import RangeParameter
+from scipy.linalg import block_diag
 
 # In an arm's metadata, this leads by metric and parameter to a derivative and its standard error.
 METADATA_KEY = "derivatives"
@@ -74,6 +75,20 @@ class CollectDerivatives(Transform):
 
         return [
             Observation(each.features, without_derivatives(each.data), each.arm_name)
+            for each in observations
+        ]
+
+    def untransform_observations(self, observations: list[Observation]) -> list[Observation]:
+        """Ax's diagnostics look for a prediction of every metric, so the derivatives get NaN."""
+
+        def with_derivatives(data: ObservationData) -> ObservationData:
+            gaps = np.full(len(self.pairs), np.nan)
+            covariance = block_diag(data.covariance, np.diag(gaps))
+            names = [*data.metric_signatures, *self.pairs]
+            return ObservationData(names, np.r_[data.means, gaps], covariance)
+
+        return [
+            Observation(each.features, with_derivatives(each.data), each.arm_name)
             for each in observations
         ]
 

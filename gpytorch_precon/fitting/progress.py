@@ -1,0 +1,76 @@
+"""Telling the user of long work: a warning before it, and a bar during it."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+# Called with the rows of the matrices that were just factorized, and how many they were.
+Report = Callable[[int, int], None]
+
+_SECONDS_BEFORE_BAR, _SECONDS_BEFORE_WARNING = 3.0, 600.0
+# A fit costs about this many training steps: by Newton's method, and by L-BFGS-B.
+_NEWTON_STEPS, _LBFGS_STEPS = 35, 170
+# A step costs this many Cholesky factorizations, with the inverse and the matrix's assembly.
+_FACTORIZATIONS_PER_STEP = 5
+# The size that is timed. It is large enough to run at nearly the full speed of the device.
+_TIMED_ROWS = 1024
+
+
+def _steps(by_newton: bool) -> int:
+    return _NEWTON_STEPS if by_newton else _LBFGS_STEPS
+
+
+def warn_if_long(rows: int, members: int, by_newton: bool, like: Tensor, stacklevel: int) -> None:
+    """Warn if a fit will take many minutes, judging by one small factorization on this device."""
+    factorizations = (
+        _steps(by_newton) * _FACTORIZATIONS_PER_STEP * members * (rows / _TIMED_ROWS) ** 3
+    )
+    # No machine takes a second for one of them.
+    if factorizations < _SECONDS_BEFORE_WARNING:
+        return
+    seconds = factorizations * min(_seconds_to_factorize(like) for _ in range(3))
+    if seconds > _SECONDS_BEFORE_WARNING:
+        estimate = (
+            f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+        )
+        warnings.warn(
+            f"This fit factorizes matrices of {rows} x {rows}, and will take about {estimate}. "
+            "LocalGradientGP fits such data in seconds. Ctrl-C leaves the model as it was.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _seconds_to_factorize(like: Tensor) -> float:
+    matrix = 1 + torch.eye(_TIMED_ROWS, dtype=like.dtype, device=like.device)
+    start = time.perf_counter()
+    # Reading an entry waits for the device.
+    torch.linalg.cholesky_ex(matrix).L[-1, -1].item()
+    return time.perf_counter() - start
+
+
+@contextmanager
+def progress_bar(rows: int, members: int, by_newton: bool, shown: bool | None) -> Iterator[Report]:
+    """A bar that appears after a few seconds. By default it needs a terminal or a notebook."""
+    if shown is None:
+        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not shown:
+        yield lambda size, count: None
+        return
+    layout = "Fitting: {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left"
+    total = float(_steps(by_newton))
+    with tqdm(total=total, delay=_SECONDS_BEFORE_BAR, leave=False, bar_format=layout) as bar:
+
+        def report(size: int, count: int) -> None:
+            steps = count / members * (size / rows) ** 3
+            # The number of steps is a guess, so the end stays a tenth ahead of a longer fit.
+            bar.total = max(bar.total, 1.1 * (bar.n + steps))
+            bar.update(steps)
+
+        yield report
