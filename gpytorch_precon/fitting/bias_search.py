@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .multistart import best_of
+from .multistart import Bar, best_of
 from .problem import FitProblem
 from .profile_likelihood import ProfileLikelihood
 
@@ -31,4 +32,5 @@ def search_bias(problem: FitProblem, to_beat: Tensor, **options: Any) -> Tensor:
         [space.guess(each, noise, bias=(s, *rest)) for each in lengthscales for s in _SCALE_GUESSES]
         for noise, rest in _KINDS
     ]
-    return best_of(likelihood, groups, space.current(), likelihood.informative, to_beat, **options)
+    bar = Bar(to_beat, torch.full_like(to_beat, torch.inf))
+    return best_of(likelihood, groups, likelihood.informative, bar, **options)

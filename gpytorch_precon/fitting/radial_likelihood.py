@@ -25,6 +25,7 @@ _MOST_INPUTS = 150
 _ENTRIES_AT_ONCE = 2**20
 # For the curvature of the hyperpriors, by a difference of their gradients.
 _DIFFERENCE_STEP = 1e-3
+_FEWEST_POINTS = 6
 _UNDER_RIPPLE_PRIOR = (Role.LENGTHSCALE, Role.RIPPLE_LENGTHSCALE, Role.RIPPLE_VARIANCE)
 
 
@@ -58,6 +59,7 @@ class RadialLikelihood:
     def __init__(self, likelihood: ProfileLikelihood) -> None:
         self._likelihood, self._space = likelihood, likelihood.space
         self._family = family = RadialFamily(likelihood)
+        self.bounds = self._space.bounds()
         self._has_priors = bool(likelihood.problem.log_hyperprior())
         self._informative = family.flat(likelihood.informative, 0)
         self._least_variance = family.flat(likelihood.least_variance, 0)
@@ -78,8 +80,16 @@ class RadialLikelihood:
         self._basis = None if basis is None else by_set(basis, *basis.shape[-3:])
         self.rows = factorized_rows(family.prior, self.data)
 
-    def on_points(self, indices: Tensor) -> Self:
-        """The likelihood of these points alone."""
+    def on_subset(self, rows: float) -> Self:
+        """The likelihood of as many of the points as have about this many rows."""
+        n, share = self.data.X.shape[-2], rows / self.rows
+        # On the subspace route, the rows are the square of the points.
+        count = max(round(n * (share**0.5 if self.rows == n * n else share)), _FEWEST_POINTS)
+        if count >= n:
+            return self
+        # At random, since every k-th row of a grid can hold an input fixed.
+        order = torch.randperm(n, generator=torch.Generator().manual_seed(0))
+        indices = order[:count].to(self.data.X.device)
         part = copy(self)
         part.data = self.data.at(indices)
         D = part.data.layout.components
@@ -159,7 +169,7 @@ class RadialLikelihood:
         """Priors are the user's code on the model's modules, so they take one start at a time."""
         likelihood, b = self._likelihood, points.shape[1]
         loss, gradient = torch.zeros_like(points[..., 0]), torch.zeros_like(points)
-        curvature, middle = torch.zeros_like(points), self._space.bounds().mean(0).nan_to_num(0)
+        curvature, middle = torch.zeros_like(points), self.bounds.mean(0).nan_to_num(0)
         for k in (jobs // b).unique().tolist():
             if not derivatives:
                 with torch.no_grad():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inference.scales import scales_of
-from .multistart import best_of
+from .multistart import Bar, best_of
 from .problem import FitProblem
 from .profile_likelihood import ProfileLikelihood
 from .search_space import residual_data
@@ -92,8 +92,13 @@ class PlainFit:
         return self.nats + count * torch.where(self.is_rough, _ALLOWANCE, -_CHARGE)
 
 
-def search_ripples(problem: FitProblem, plain: PlainFit, **options: Any) -> Tensor:
-    """As ``maximize_likelihood``, for a problem with ripples."""
+def search_ripples(
+    problem: FitProblem, plain: PlainFit, on_subset: Tensor, **options: Any
+) -> Tensor:
+    """As ``maximize_likelihood``, for a problem with ripples.
+
+    Unless the plain fit is rough, ripples must first beat its nats ``on_subset``.
+    """
     likelihood = ProfileLikelihood(problem)
     space, scales = likelihood.space, likelihood.scales
 
@@ -115,8 +120,7 @@ def search_ripples(problem: FitProblem, plain: PlainFit, **options: Any) -> Tens
         for length in _LENGTHSCALE_GUESSES
         for noise in _NOISE_GUESSES
     ]
+    bar = Bar(plain.to_beat, torch.where(plain.is_rough, torch.inf, on_subset))
     wanted = plain.may_have_ripples & likelihood.informative
-    nats = best_of(
-        likelihood, [bowls, from_noise], space.current(), wanted, plain.to_beat, **options
-    )
+    nats = best_of(likelihood, [bowls, from_noise], wanted, bar, **options)
     return torch.where(wanted, nats, torch.inf)

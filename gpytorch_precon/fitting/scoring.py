@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .radial_likelihood import RadialLikelihood
 
+# What may be left to gain, in nats: at the end, and on a subset. A standard error is worth 0.5.
+TOLERANCE, TRIAL_TOLERANCE = 0.05, 0.3
 # How far one logarithm may move in a step: at first, and at most.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 4.0
 # The radius grows if a step gains this share of what was predicted, and shrinks below the other.
@@ -22,6 +24,15 @@ _SAME_OPTIMUM = 0.5
 _SECANTS, _LONGEST_SECANT = 3, 1.0
 # The share of the steepest coordinate's damping that all get, or flat ones would be dragged far.
 _SHARED_DAMPING = 0.01
+
+
+class Descent(NamedTuple):
+    """For ``k x b`` starts. ``gains`` is in nats, and ``has_ended`` is false if cut short."""
+
+    points: Tensor
+    losses: Tensor
+    gains: Tensor
+    has_ended: Tensor
 
 
 class _Iterates(NamedTuple):
@@ -46,21 +57,21 @@ def descend(
     likelihood: RadialLikelihood,
     starts: Tensor,
     wanted: Tensor,
-    bounds: Tensor,
     maxiter: int,
     tolerance: Tensor | float,
-    to_beat: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """The points (``k x b x p``) and losses reached from the ``wanted`` (``k x b``) ``starts``.
+    to_beat: Tensor | float | None,
+) -> Descent:
+    """Descend from those of ``starts`` (``k x b x p``) that are ``wanted`` (``k x b``).
 
     A start ends when it has less than ``tolerance`` nats left to gain. It ends early if it is on
     its way to another's optimum, and then gets an infinite loss. If there is a loss ``to_beat``
     (``b``, perhaps infinite), it also ends when it cannot beat that and the other starts.
     """
-    zeros = torch.zeros_like(starts)
+    zeros, bounds = torch.zeros_like(starts), likelihood.bounds
     best = _Iterates(starts, zeros[..., 0] + torch.inf, zeros, zeros.diag_embed())
     radii, predicted = zeros[..., 0] + _FIRST_RADIUS, zeros[..., 0] + torch.nan
     trials, active, is_copy = starts, wanted, torch.zeros_like(wanted)
+    gained = zeros[..., 0]
     secants: list[tuple[Tensor, Tensor]] = []
     for iteration in range(maxiter + 1):
         # The search's one wait for the device.
@@ -73,6 +84,7 @@ def descend(
         if iteration:
             secants = [*secants, (moves, tried.gradients - best.gradients)][-_SECANTS:]
             radii = _next_radii(radii, moves, torch.where(better, gains / predicted, -1))
+            gained = gained + torch.where(better, gains, 0)
         best = tried.where(better, best)
 
         curvatures = _corrected(best.informations, secants)
@@ -86,9 +98,9 @@ def descend(
             is_copy = is_copy | _follows_another(trials, best.informations, losses)
             active = active & ~is_copy
         if to_beat is not None:
-            behind = losses - losses.amin(0).minimum(to_beat)
+            behind = losses - losses.amin(0).clamp(max=to_beat)
             active = active & (behind < _HOPED_STEPS * hope + _HOPELESS * (hope > _STALLED))
-    return best.points, best.losses.masked_fill(is_copy, torch.inf)
+    return Descent(best.points, best.losses.masked_fill(is_copy, torch.inf), gained, ~active)
 
 
 def _evaluated(

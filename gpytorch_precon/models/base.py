@@ -73,6 +73,8 @@ class StatefulGP(DataOwner):
     """
 
     prediction_strategy = None
+    # Only a hint that the hyperparameters are a good start, which a fit checks.
+    was_fitted = False
 
     def __init__(
         self,
@@ -375,6 +377,7 @@ class StatefulGP(DataOwner):
                 f"state_dict must have format {STATE_FORMAT}; got {stored}. "
                 "Upgrade gpytorch_precon."
             )
+        self.was_fitted = True
         # Whether there are ripples is a result of the fit, so the state decides it.
         if prefix + "ripples.spans" not in state_dict:
             if prefix + "state_format" in state_dict:

@@ -166,6 +166,7 @@ def cross_validate(model: GradientModel, folds: int = 5) -> CrossValidation:
     alone = None
     if data.Y[..., 1:].isfinite().any():
         alone = model.on_data(data.values_alone())
+        alone.was_fitted = False
         fit(alone)
     parts = [_hold_out(model, alone, data, group) for group in groups]
     held = _HeldOut(*(torch.cat(column, -2) for column in zip(*parts, strict=True)))

@@ -16,10 +16,11 @@ from torch.nn import Parameter
 from ..fitting.bias_search import CHARGE_FOR_BIAS, search_bias
 from ..fitting.joint import refine_jointly
 from ..fitting.linear_mean import start_from_least_squares
-from ..fitting.multistart import maximize_likelihood, refine
+from ..fitting.multistart import CHEAP_ROWS, maximize_likelihood, nats_on_subset
 from ..fitting.problem import FitProblem
 from ..fitting.progress import Report, progress_bar, warn_if_long
 from ..fitting.radial_likelihood import is_radial
+from ..fitting.refit import refine, refit
 from ..fitting.ripple_search import LONGEST_RIPPLE, PlainFit, search_ripples
 from ..inference.systems import factorized_rows
 from ..kernels.covariance import Radial
@@ -96,22 +97,46 @@ def fit(model: StatefulGP, report: Report | None = None, **options: Any) -> None
     with _undone_on_error(model):
         model.prepare_for_fit()
         pose = partial(fit_problem, model, report)
-        model.ripples = None
-        if model.bias is not None:
-            model.bias.present.fill_(False)
-        problem = pose()
-        if problem.linear:
-            start_from_least_squares(problem)
-        nats = maximize_likelihood(problem, **options)
-        if problem.shared:
-            nats, problem = refine_jointly(problem, **options), pose()
-        if _can_have_ripples(problem):
-            nats = _fit_ripples(model, pose, PlainFit.of(problem, nats), options)
-        if model.bias is not None and problem.data.layout.components > 1:
-            _fit_bias(model, pose, nats, options)
-        if problem.shared and (model.ripples is not None or model.bias is not None):
-            refine_jointly(pose(), **options)
+        if options or not (model.was_fitted and _refitted(model, pose)):
+            _fit_afresh(model, pose, options)
         model.finish_fit()
+    model.was_fitted = True
+
+
+def _refitted(model: StatefulGP, pose: Callable[[], FitProblem]) -> bool:
+    """Try a few steps from the present hyperparameters, if a whole search would be slow."""
+    problem = pose()
+    # Whether to have a bias is decided by a whole search.
+    is_undecided = model.bias is not None and problem.bias is None
+    if is_undecided or factorized_rows(problem.prior(), problem.data) <= CHEAP_ROWS:
+        return False
+    if (nats := refit(problem)) is None:
+        return False
+    if problem.bias is None and _can_have_ripples(problem):
+        plain = PlainFit.of(problem, nats)
+        if plain.is_rough.any():
+            _fit_ripples(model, pose, plain, {})
+    if problem.shared:
+        refine_jointly(pose())
+    return True
+
+
+def _fit_afresh(model: StatefulGP, pose: Callable[[], FitProblem], options: dict[str, Any]) -> None:
+    model.ripples = None
+    if model.bias is not None:
+        model.bias.present.fill_(False)
+    problem = pose()
+    if problem.linear:
+        start_from_least_squares(problem)
+    nats = maximize_likelihood(problem, **options)
+    if problem.shared:
+        nats, problem = refine_jointly(problem, **options), pose()
+    if _can_have_ripples(problem):
+        nats = _fit_ripples(model, pose, PlainFit.of(problem, nats), options)
+    if model.bias is not None and problem.data.layout.components > 1:
+        _fit_bias(model, pose, nats, options)
+    if problem.shared and (model.ripples is not None or model.bias is not None):
+        refine_jointly(pose(), **options)
 
 
 def refit_briefly(model: StatefulGP) -> None:
@@ -146,9 +171,9 @@ def _fit_ripples(
     """Give ripples to the members whose likelihood asks for them, and return each one's nats."""
     if not plain.may_have_ripples.any():
         return plain.nats
-    without = _values(model)
+    without, on_subset = _values(model), nats_on_subset(pose())
     model.ripples = ripples = Ripples(plain.spans)
-    nats = search_ripples(pose(), plain, **options)
+    nats = search_ripples(pose(), plain, on_subset, **options)
     is_kept = (nats < plain.to_beat) & (ripples.raw_lengthscale.exp().amin(-1) < LONGEST_RIPPLE)
     ripples.present.copy_(is_kept.unsqueeze(-1))
     _restore(without, ~is_kept)
@@ -187,9 +212,11 @@ def _restore(values: dict[Parameter, Tensor], members: Tensor) -> None:
 
 @contextmanager
 def _undone_on_error(model: StatefulGP) -> Iterator[None]:
+    was_fitted = model.was_fitted
     saved = {name: tensor.clone() for name, tensor in model.state_dict().items()}
     try:
         yield
     except BaseException:
         model.load_state_dict(saved)
+        model.was_fitted = was_fitted
         raise

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from .step.local_model import WarmStart
 _MEMORY = 150
 # A function's unit is its typical slope over this many of the latest evaluations.
 _RECENT = 10
+# Every state of a run has the same first scales, so they are found once for each problem.
+_FIRST_SCALES: WeakKeyDictionary[Problem, tuple[Evaluation | None, np.ndarray]] = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +144,11 @@ class Run:
         """The variables' scales as the first evaluation showed them."""
         if self.settings.x_scale is not None:
             return self.settings.x_scale
-        return first_scales(self.problem, next((e for e in self.history if e.finite), None))
+        first = next((e for e in self.history if e.finite), None)
+        known = _FIRST_SCALES.get(self.problem)
+        if known is None or known[0] is not first:
+            known = _FIRST_SCALES[self.problem] = first, first_scales(self.problem, first)
+        return known[1]
 
     @cached_property
     def units(self) -> Units:

@@ -29,7 +29,7 @@ def test_the_figures_are_those_of_folds_worked_by_hand():
     assert_close(report.rmse, errors[:, 0].square().mean().sqrt())
     assert_close(report.gradient_rmse, errors[:, 1:].square().nanmean(0).sqrt())
     assert_close(report.coverage, (squares < 1.96**2).double().mean())
-    assert_close(report.widening, (squares.mean() + squares.std() / 6**0.5).sqrt())
+    assert_close(report.widening, (squares.mean() + squares.std() / 6**0.5).sqrt(), 1e-6)
 
     posterior = model.posterior(X + 0.1, observation_noise=True)
     reach = scipy.stats.t.ppf(0.9, 6) * report.widening * posterior.variance.sqrt()

@@ -2,9 +2,11 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
@@ -65,6 +67,9 @@ class _FoldedAcquisition(AcquisitionFunction):
     ``gradient`` and ``curvature`` describe the function near the centre, to size it and start it.
     """
 
+    # What ``optimize_acqf`` climbs with. By default it is BoTorch's own, which uses autograd.
+    generate: Callable[..., tuple[Tensor, Tensor]] | None = None
+
     def __init__(
         self, model: Any, radius: Tensor, gradient: Tensor, curvature: Tensor | float
     ) -> None:
@@ -99,6 +104,7 @@ class _FoldedAcquisition(AcquisitionFunction):
                 num_restarts=1,
                 batch_initial_conditions=start,
                 options=dict(_SEARCH),
+                gen_candidates=self.generate,
                 retry_on_optimization_warning=False,
             )
         return self.to_step(candidate[0])
@@ -156,7 +162,8 @@ class MeanAcquisition(_FoldedAcquisition):
     def __init__(self, mean: Mean, gradient: np.ndarray, curvature: float, radius: float) -> None:
         tensors = torch.tensor(radius, dtype=torch.float64), torch.from_numpy(gradient)
         super().__init__(None, *tensors, curvature)
-        self._mean = mean
+        self._mean, self._sizes = mean, (radius, self._unit.item())
+        self.generate = self._climb
 
     def forward(self, V: Tensor) -> Tensor:
         """``b x 1 x d`` points of the box to ``b`` values."""
@@ -167,8 +174,22 @@ class MeanAcquisition(_FoldedAcquisition):
         # The second term is zero, and gives autograd the gradient.
         return values + ((V - V.detach()).reshape(gradients.shape) * gradients).sum(-1)
 
+    def _climb(self, start: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        """L-BFGS-B from one start, ``1 x 1 x d``, with no tensor in its loop."""
+
+        def loss(v: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._value_and_gradient(v)
+            if np.isnan(gradient).any():
+                raise FloatingPointError("The acquisition function's gradient is NaN.")
+            return -value, -gradient
+
+        best, least, _ = scipy.optimize.fmin_l_bfgs_b(
+            loss, start.numpy().ravel(), bounds=self.bounds.T.numpy(), **_SEARCH
+        )
+        return torch.from_numpy(best).view_as(start), start.new_tensor([-least])
+
     def _value_and_gradient(self, v: np.ndarray) -> tuple[float, np.ndarray]:
-        radius, unit, angle = self.radius.item(), self._unit.item(), float(norm(v))
+        (radius, unit), angle = self._sizes, float(norm(v))
         direction, shrink = (v / angle, math.sin(angle) / angle) if angle else (v, 1.0)
         (change,), (slope,) = self._mean(radius * shrink * v)
         through_fold = shrink * slope + (math.cos(angle) - shrink) * (slope @ direction) * direction
