@@ -5,9 +5,12 @@ import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from gpytorch_precon import GradientEnhancedGP
@@ -39,6 +42,29 @@ class StockDerivativeGP(gpytorch.models.ExactGP):
 
         fit_gpytorch_mll_scipy(mll, closure=closure, options={"maxiter": 300})
         return self.eval()
+
+
+class ValuesOf(Model):
+    """The value's posterior from GPyTorch's derivative GP, as BoTorch needs it."""
+
+    num_outputs = 1
+
+    def __init__(self, model: StockDerivativeGP) -> None:
+        super().__init__()
+        self.model = model
+
+    def posterior(self, X: Tensor, **_) -> GPyTorchPosterior:
+        # Its kernel does not broadcast, so a batch of single points goes in as short lists.
+        with gpytorch.settings.fast_pred_var():
+            joints = [self.model(part) for part in X.reshape(-1, X.shape[-1]).split(32)]
+            mean = torch.cat([joint.mean[:, 0] for joint in joints]).view(X.shape[:-1])
+            variance = torch.cat([joint.variance[:, 0] for joint in joints]).view(X.shape[:-1])
+        normal = gpytorch.distributions.MultivariateNormal(mean, DiagLinearOperator(variance))
+        return GPyTorchPosterior(normal)
+
+
+def stock_for_botorch(X: Tensor, Y: Tensor) -> ValuesOf:
+    return ValuesOf(StockDerivativeGP(X, Y).fit())
 
 
 def fit(model):

@@ -5,11 +5,14 @@ import ctypes
 import gc
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from peers import StockDerivativeGP, ours
+from peers import StockDerivativeGP, fit, ours, single_task, stock_for_botorch
 from tables import header, row
 
 import gpytorch_precon as gp
@@ -21,22 +24,39 @@ KERNELS = {
 }
 
 
-def milliseconds(*functions: Callable[[], object], budget: float = 1.5) -> list[float]:
+def device() -> torch.device:
+    return torch.get_default_device()
+
+
+def wait_for_device() -> None:
+    if device().type == "cuda":
+        torch.cuda.synchronize()
+
+
+def milliseconds(
+    *functions: Callable[[], object], budget: float = 1.5, rounds: int = 3
+) -> list[float]:
     """The fastest run of each, taken in turn so that all meet the same disturbances."""
-    best, rounds, deadline = [float("inf")] * len(functions), 0, time.perf_counter() + budget
-    while rounds < 3 or time.perf_counter() < deadline:
-        rounds += 1
+    best, deadline = [float("inf")] * len(functions), time.perf_counter() + budget
+    while rounds > 0 or time.perf_counter() < deadline:
+        rounds -= 1
         for i, function in enumerate(functions):
             # Short ones repeat, as in a training loop, so that their caches are warm.
             turn = time.perf_counter()
             while (start := time.perf_counter()) < turn + 0.05:
                 function()
+                wait_for_device()
                 best[i] = min(best[i], 1e3 * (time.perf_counter() - start))
     return best
 
 
 def peak_megabytes(function: Callable[[], object]) -> float:
-    """The rise of the resident set's high-water mark (Linux only)."""
+    """The rise of the resident set's high-water mark (Linux only), or of CUDA's."""
+    if device().type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return (torch.cuda.max_memory_allocated() - before) / 1e6
 
     def status(key: str) -> float:
         lines = Path("/proc/self/status").read_text().splitlines()
@@ -51,7 +71,8 @@ def peak_megabytes(function: Callable[[], object]) -> float:
 
 
 def data(*shape: int) -> tuple[torch.Tensor, torch.Tensor]:
-    X = torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(0)
+    X = torch.rand(*shape, dtype=torch.float64, generator=generator, device="cpu").to(device())
     weights = torch.linspace(3, 1, shape[-1], dtype=X.dtype) / shape[-1] ** 0.5
     phase = (X @ weights).unsqueeze(-1)
     values = phase.sin() + X.cos().mean(-1, keepdim=True)
@@ -70,6 +91,48 @@ def our_step(*shape: int) -> Callable[[], None]:
 def floor(size: int) -> Callable[[], object]:
     matrix = torch.eye(size, dtype=torch.float64) + 0.5
     return lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+
+
+def iteration(build: Callable, n: int, d: int) -> Callable[[], object]:
+    """A fit from scratch, and then the search for the next point."""
+    X, Y = data(n, d)
+    bounds = torch.stack([X.new_zeros(d), X.new_ones(d)])
+
+    def run() -> None:
+        torch.manual_seed(0)
+        acquisition = LogExpectedImprovement(build(X, Y), Y[:, 0].max())
+        optimize_acqf(acquisition, bounds, 1, 8, 256, retry_on_optimization_warning=False)
+
+    return run
+
+
+def iterations() -> None:
+    header("n, d", "Ours, s", "GPyTorch's derivative GP, s", "SingleTaskGP, s")
+    for size in ((20, 4), (50, 6), (100, 10), (30, 50)):
+        own, single = milliseconds(*(iteration(build, *size) for build in (ours, single_task)))
+        (stock,) = milliseconds(iteration(stock_for_botorch, *size), budget=0, rounds=1)
+        row(", ".join(map(str, size)), own / 1e3, stock / 1e3, single / 1e3)
+
+
+def refit(X: torch.Tensor, Y: torch.Tensor) -> Callable[[], object]:
+    state = ours(X[:-1], Y[:-1]).state_dict()
+
+    def run() -> None:
+        model = gp.GradientEnhancedGP(X, Y)
+        model.load_state_dict(state)
+        fit(model)
+
+    return run
+
+
+def fits() -> None:
+    header(
+        "n, d", "A fit, s", "In training steps", "A refit after one more point", "In training steps"
+    )
+    for size in ((50, 6), (100, 10), (30, 50)):
+        runs = our_step(*size), partial(ours, *data(*size)), refit(*data(*size))
+        one, cold, warm = milliseconds(*runs)
+        row(", ".join(map(str, size)), cold / 1e3, cold / one, warm / 1e3, warm / one)
 
 
 def steps() -> None:
@@ -114,8 +177,8 @@ def comparisons() -> None:
     X, Y = data(32, 10, 5)
     singles = [step(gp.GradientEnhancedGP(x, y)) for x, y in zip(X, Y, strict=True)]
     report("32 batched steps, against a loop", our_step(32, 10, 5), lambda: [s() for s in singles])
-    X, Y = data(30, 8)
-    report("Fit at n = 30, d = 8", lambda: ours(X, Y), lambda: StockDerivativeGP(X, Y).fit())
+    X, Y = data(64, 10, 5)
+    report("A fit of 64 members, against a loop", lambda: ours(X, Y), lambda: list(map(ours, X, Y)))
     models = gp.GradientEnhancedGP(*data(50, 10)).eval(), StockDerivativeGP(*data(50, 10)).eval()
     points = data(512, 10)[0].flip(1)
     for name, backward in (("Posterior at 512 points", False), ("With its gradient", True)):
@@ -156,11 +219,17 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, kernels, comparisons, memory, growth)}
+    parts = {
+        part.__name__: part
+        for part in (iterations, fits, steps, kernels, comparisons, memory, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--device", default="cpu", help="cuda has not been run by the authors")
     arguments = parser.parse_args()
+    if arguments.device != "cpu":
+        torch.set_default_device(arguments.device)
     for threads in arguments.threads:
         torch.set_num_threads(threads)
         print(f"\n## {threads} thread(s)")

@@ -19,9 +19,13 @@ def fitted(X, Y, *args, **kwargs):
 
 
 def factorized_sizes(action):
-    with patch("torch.linalg.cholesky", wraps=torch.linalg.cholesky) as cholesky:
+    with (
+        patch("torch.linalg.cholesky", wraps=torch.linalg.cholesky) as checked,
+        patch("torch.linalg.cholesky_ex", wraps=torch.linalg.cholesky_ex) as unchecked,
+    ):
         action()
-    return [tuple(call.args[0].shape) for call in cholesky.call_args_list]
+    calls = checked.call_args_list + unchecked.call_args_list
+    return [tuple(call.args[0].shape) for call in calls]
 
 
 def log_likelihood(model):

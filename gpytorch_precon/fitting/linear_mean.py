@@ -46,7 +46,8 @@ def _is_linear(problem: FitProblem, parameters: list[Parameter]) -> bool:
     everything = {parameter: parameter.detach().clone() for parameter, _ in problem.shared}
     generator, means = torch.Generator().manual_seed(0), []
     steps = {
-        p: (1 + torch.rand(p.shape, generator=generator)).to(p) * torch.where(p == 0, 1, p.abs())
+        p: (1 + torch.rand(p.shape, generator=generator, device="cpu")).to(p)
+        * torch.where(p == 0, 1, p.abs())
         for p in everything
     }
     # The others move too, since one that is zero could hide what these do.

@@ -8,15 +8,14 @@ from torch import Tensor
 from .guesses import Groups, best, best_of_each, plain_guesses
 from .problem import FitProblem
 from .profile_likelihood import ProfileLikelihood
-from .radial_likelihood import RadialLikelihood, is_radial
+from .radial_likelihood import CHEAP_ROWS, RadialLikelihood, is_radial
 from .scoring import TOLERANCE, TRIAL_TOLERANCE, descend
 
 # How far each start goes under L-BFGS-B, before only the best goes on.
 _LBFGS_TRIAL_ITERATIONS, _LBFGS_TRIAL_FTOL = 25, 1e-6
-# With fewer rows than this, steps cost little. So all starts see all the data, and the tolerance
-# falls by the given power of the rows, down to the last figure.
-CHEAP_ROWS, _STEEPNESS, _FINEST_TOLERANCE = 280, 8, 1e-9
-# With more, the starts are tried on a subset of the points, for this many iterations. It has this
+# Where steps are cheap, the tolerance falls by this power of the rows, down to the second figure.
+_STEEPNESS, _FINEST_TOLERANCE = 8, 1e-9
+# Elsewhere the starts are tried on a subset of the points, for this many iterations. It has this
 # share of the rows, and at least the last figure.
 _TRIAL_ITERATIONS, _TRIAL_SHARE, _FEWEST_TRIAL_ROWS = 12, 0.25, 140
 
@@ -75,7 +74,7 @@ def nats_on_subset(problem: FitProblem) -> Tensor:
 
 
 def _for_trials(whole: RadialLikelihood) -> RadialLikelihood:
-    if whole.rows <= CHEAP_ROWS:
+    if not whole.is_costly:
         return whole
     return whole.on_subset(max(_TRIAL_SHARE * whole.rows, _FEWEST_TRIAL_ROWS))
 

@@ -26,6 +26,8 @@ _ENTRIES_AT_ONCE = 2**20
 # For the curvature of the hyperpriors, by a difference of their gradients.
 _DIFFERENCE_STEP = 1e-3
 _FEWEST_POINTS = 6
+# Up to this many rows, an evaluation costs little more than its Python does.
+CHEAP_ROWS = 280
 _UNDER_RIPPLE_PRIOR = (Role.LENGTHSCALE, Role.RIPPLE_LENGTHSCALE, Role.RIPPLE_VARIANCE)
 
 
@@ -80,6 +82,10 @@ class RadialLikelihood:
         self._basis = None if basis is None else by_set(basis, *basis.shape[-3:])
         self.rows = factorized_rows(family.prior, self.data)
 
+    @property
+    def is_costly(self) -> bool:
+        return self.rows > CHEAP_ROWS
+
     def on_subset(self, rows: float) -> Self:
         """The likelihood of as many of the points as have about this many rows."""
         n, share = self.data.X.shape[-2], rows / self.rows
@@ -88,7 +94,7 @@ class RadialLikelihood:
         if count >= n:
             return self
         # At random, since every k-th row of a grid can hold an input fixed.
-        order = torch.randperm(n, generator=torch.Generator().manual_seed(0))
+        order = torch.randperm(n, generator=torch.Generator().manual_seed(0), device="cpu")
         indices = order[:count].to(self.data.X.device)
         part = copy(self)
         part.data = self.data.at(indices)
@@ -114,20 +120,15 @@ class RadialLikelihood:
             return self._with_hyperpriors(result, points, jobs, derivatives)
         return result
 
-    def _of_members(self, members: Tensor) -> Observations:
-        data = self.data
-        if len(self._spans) == 1:
-            return data
-        noise = None if data.noise is None else data.noise[:, members]
-        return Observations(data.X[:, members], data.Y[:, members], noise)
-
     def _evaluate(self, points: Tensor, members: Tensor, derivatives: bool) -> Evaluation:
-        problem, data = self._likelihood.problem, self._of_members(members)
+        problem, data = self._likelihood.problem, self.data
+        if len(self._spans) > 1:
+            data = data.of_members(members)
         D, is_profiled = data.layout.components, self._space.scale_has_closed_form
         with torch.set_grad_enabled(derivatives):
             points = points.detach().requires_grad_(derivatives)
             prior = self._family.at(points, members)
-            system = training_system(prior, data, problem.nugget, problem.max_memory)
+            system = training_system(prior, data, problem.nugget, problem.max_memory, checked=False)
             residual = prior.residual(data, data.Y) - self._means[:, members, :D]
             if self._basis is not None:
                 basis = self._basis[:, members, :D]

@@ -19,6 +19,8 @@ _HOPED_STEPS, _HOPELESS = 6, 3.0
 _STALLED = 0.02
 # Two starts within this many nats of each other's quadratic model are on their way to one optimum.
 _SAME_OPTIMUM = 0.5
+# On large data that widens by this many times what the worse one expects from its next step.
+_SAME_WAY = 4.0
 # The information is the curvature only if the model is right. This many of the latest steps correct
 # it, if they were short enough for the curvature to be about constant along them.
 _SECANTS, _LONGEST_SECANT = 3, 1.0
@@ -95,7 +97,8 @@ def descend(
         active = active & (hope > tolerance)
         losses = best.losses.masked_fill(is_copy, torch.inf)
         if len(starts) > 1:
-            is_copy = is_copy | _follows_another(trials, best.informations, losses)
+            reach = _SAME_OPTIMUM + (_SAME_WAY * hope if likelihood.is_costly else 0 * hope)
+            is_copy = is_copy | _follows_another(trials, best.informations, losses, reach)
             active = active & ~is_copy
         if to_beat is not None:
             behind = losses - losses.amin(0).clamp(max=to_beat)
@@ -159,8 +162,8 @@ def _step(
     return (points + steps).clamp(*bounds) - points
 
 
-def _follows_another(points: Tensor, informations: Tensor, losses: Tensor) -> Tensor:
-    """Which starts are near a better one, by the curvature at both."""
+def _follows_another(points: Tensor, informations: Tensor, losses: Tensor, reach: Tensor) -> Tensor:
+    """Which starts are within their ``reach`` of a better one, by the curvature at both."""
     apart = _quadratic(informations.unsqueeze(1), points.unsqueeze(1) - points)
-    is_near = apart.maximum(apart.transpose(0, 1)) < _SAME_OPTIMUM
+    is_near = apart.maximum(apart.transpose(0, 1)) < reach.unsqueeze(1)
     return (is_near & (losses.unsqueeze(1) > losses)).any(1)

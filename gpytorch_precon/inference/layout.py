@@ -69,6 +69,19 @@ class Layout:
     exact_gradients: bool = True
     same_noise_along_each_input: bool = True
 
+    def of_members(self, members: Tensor) -> "Layout":
+        """For these indices into the last batch dimension, which all the data must have."""
+        mask, tree = self.selection.mask, self.tree
+        if tree is not None:
+            parents, paths = (each[..., members, :, :] for each in (tree.parents, tree.paths))
+            tree = Tree(tree.children, parents, paths)
+        if mask is None:
+            return replace(self, tree=tree)
+        selection = replace(self.selection, mask=mask[..., members, :])
+        return replace(
+            self, observed=self.observed[..., members, :, :], selection=selection, tree=tree
+        )
+
     def to(self, like: Tensor) -> "Layout":
         """This layout for data with the dtype and device of ``like``."""
         return _moved(self, like)

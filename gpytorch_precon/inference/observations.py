@@ -77,6 +77,13 @@ class Observations:
             noise = noise.expand(*noise.shape[:-2], self.X.shape[-2], -1)[..., rows, :]
         return Observations(self.X[..., rows, :], self.Y[..., rows, :], noise)
 
+    def of_members(self, members: Tensor) -> "Observations":
+        """These indices into the last batch dimension, without a wait for the device."""
+        noise = None if self.noise is None else self.noise[..., members, :, :]
+        some = Observations(self.X[..., members, :, :], self.Y[..., members, :, :], noise)
+        vars(some)["layout"] = self.layout.of_members(members)
+        return some
+
     def values_alone(self) -> "Observations":
         noise = None if self.noise is None else self.noise[..., :1]
         return Observations(self.X, self.Y[..., :1], noise)

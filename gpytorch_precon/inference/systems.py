@@ -17,10 +17,12 @@ class DenseSystem:
     """A matrix (``... x R x R``) and the variances (``... x D x n``) on its diagonal."""
 
     def __init__(
-        self, matrix: Tensor, variances: Tensor, selection: Selection, nugget: float
+        self, matrix: Tensor, variances: Tensor, selection: Selection, nugget: float, checked: bool
     ) -> None:
         self._matrix, self._variances = selection.decouple(matrix, variances, nugget)
-        cholesky = CholeskyFactor.of(self._matrix.detach(), self._variances.detach(), nugget)
+        cholesky = CholeskyFactor.of(
+            self._matrix.detach(), self._variances.detach(), nugget, checked
+        )
         self.factor = DenseFactor(cholesky, selection)
 
     def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +35,13 @@ class SubspaceSystem:
     """The same matrix split along the span of the points, in O(n²d + n⁶) time."""
 
     def __init__(
-        self, radial: Radial, data: Observations, tree: Tree, variances: Tensor, nugget: float
+        self,
+        radial: Radial,
+        data: Observations,
+        tree: Tree,
+        variances: Tensor,
+        nugget: float,
+        checked: bool,
     ) -> None:
         n, layout = data.X.shape[-2], data.layout
         self._paths = tree.paths
@@ -55,9 +63,9 @@ class SubspaceSystem:
             for observed in (projected(layout.observed, has_gradient), has_gradient)
         )
         self._inside = DenseSystem(
-            flatten_blocks(blocks), projected(variances, slope_variances), inside, nugget
+            flatten_blocks(blocks), projected(variances, slope_variances), inside, nugget, checked
         )
-        self._outside = DenseSystem(self._a, slope_variances, outside, nugget)
+        self._outside = DenseSystem(self._a, slope_variances, outside, nugget, checked)
         self.factor = SubspaceFactor(
             basis,
             radial.rate,
@@ -91,15 +99,15 @@ class SubspaceSystem:
 
 
 def training_system(
-    prior: Prior, data: Observations, nugget: float, max_memory: float | None
+    prior: Prior, data: Observations, nugget: float, max_memory: float | None, checked: bool = True
 ) -> DenseSystem | SubspaceSystem:
-    """Factorize the training covariance by the cheapest exact route."""
+    """Factorize the training covariance by the cheapest exact route, as ``CholeskyFactor`` does."""
     covariance, variances, tree = prior.covariance, prior.variances_of(data), data.layout.tree
     if tree is not None and isinstance(covariance, Radial) and takes_subspace_route(prior, data):
         require_memory(data.X.shape[-2] ** 2, data.batch_shape.numel(), data.X, max_memory)
-        return SubspaceSystem(covariance, data, tree, variances, nugget)
+        return SubspaceSystem(covariance, data, tree, variances, nugget, checked)
     matrix = checked_matrix(prior.as_observed().covariance, data, max_memory)
-    return DenseSystem(matrix, variances, data.layout.selection, nugget)
+    return DenseSystem(matrix, variances, data.layout.selection, nugget, checked)
 
 
 def takes_subspace_route(prior: Prior, data: Observations) -> bool:

@@ -32,11 +32,20 @@ class CholeskyFactor:
     nugget: float
 
     @classmethod
-    def of(cls, matrix: Tensor, variances: Tensor, nugget: float) -> "CholeskyFactor":
-        """Factorize symmetric ``matrix``, with ``variances`` (P²) in place of its diagonal."""
+    def of(
+        cls, matrix: Tensor, variances: Tensor, nugget: float, checked: bool = True
+    ) -> "CholeskyFactor":
+        """Factorize symmetric ``matrix``, with ``variances`` (P²) in place of its diagonal.
+
+        Unless it is ``checked``, which waits for the device, a failure gives NaN and no error.
+        """
         scale = variances.sqrt()
         # LAPACK wants columns: the transposed view of a symmetric matrix spares it a copy.
         shifted = to_correlation(matrix, scale, 1 + nugget).mT
+        if not checked:
+            status = torch.empty(shifted.shape[:-2], dtype=torch.int32, device=shifted.device)
+            lower, status = torch.linalg.cholesky_ex(shifted, out=(shifted, status))
+            return cls(lower, scale.masked_fill(status.unsqueeze(-1) != 0, torch.nan), nugget)
         try:
             lower = torch.linalg.cholesky(shifted, out=None if shifted.requires_grad else shifted)
         except torch.linalg.LinAlgError as error:

@@ -197,7 +197,9 @@ def _groups(data: Observations, folds: int) -> list[Tensor]:
             f"folds must be an integer from 2 to the number of observed values, {fewest}; "
             f"got {folds!r}."
         )
-    order = torch.randperm(data.Y.shape[-2], generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(
+        data.Y.shape[-2], generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     order = order.to(data.Y.device)
     order = order[has_value.sum(0)[order].argsort(descending=True, stable=True)]
     return [order[first::folds] for first in range(folds)]

@@ -162,7 +162,7 @@ def _refuse_batches(**tensors: Any) -> None:
 
 def _sample(rows: Tensor, count: int) -> Tensor:
     """The same at every call, and without a draw from the user's random numbers."""
-    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
     return rows[order[:count].to(rows.device)]
 
 

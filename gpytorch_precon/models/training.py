@@ -16,10 +16,10 @@ from torch.nn import Parameter
 from ..fitting.bias_search import CHARGE_FOR_BIAS, search_bias
 from ..fitting.joint import refine_jointly
 from ..fitting.linear_mean import start_from_least_squares
-from ..fitting.multistart import CHEAP_ROWS, maximize_likelihood, nats_on_subset
+from ..fitting.multistart import maximize_likelihood, nats_on_subset
 from ..fitting.problem import FitProblem
 from ..fitting.progress import Report, progress_bar, warn_if_long
-from ..fitting.radial_likelihood import is_radial
+from ..fitting.radial_likelihood import CHEAP_ROWS, is_radial
 from ..fitting.refit import refine, refit
 from ..fitting.ripple_search import LONGEST_RIPPLE, PlainFit, search_ripples
 from ..inference.systems import factorized_rows
