@@ -8,7 +8,7 @@ from .planning import exact_penalty
 from .problem.arrays import EPS, norm
 from .problem.evaluation import Evaluation
 from .problem.optimality import UNKNOWN, optimality_at
-from .problem.units import first_scales, function_units
+from .problem.units import function_units
 from .state import Run
 from .step.trust_region import TrustRegion
 
@@ -74,8 +74,8 @@ def judged(run: Run) -> Run:
     assert new is not None
     state = replace(old, pending=None)
     scales = run.first_scales
-    if new.finite and run.settings.x_scale is None and not any(e.finite for e in run.history):
-        scales = first_scales(problem, new)
+    if new.finite and not any(e.finite for e in run.history):
+        scales = run.scales_from(new)
     at_new = optimality_at(problem, new, scales)
     admitted = new.finite and problem.admits(new.x, scales)
 

@@ -13,7 +13,7 @@ from .smoothing import smoothed
 from .state import Run
 from .step.curvature import Frame
 from .step.local_model import LocalData, LocalModel, Surrogate, WarmStart
-from .step.proposal import Proposal
+from .step.proposal import Caps, Proposal
 from .step.quasi_newton_surrogate import QuasiNewtonSurrogate
 from .verdicts import Reason, Verdict
 
@@ -95,7 +95,8 @@ def _without_curvature(data: LocalData, fallback: Frame, warm_start: WarmStart) 
 
 def _probing(run: Run, step: np.ndarray, first: int) -> Outcome:
     step = run.units.variables * step
-    x = run.problem.moved(run.best.x, step / max(abs(step / run.settings.max_step).max(), 1))
+    caps = Caps(run.settings.max_step, run.settings.moving_together, np.inf, None)
+    x = run.problem.moved(run.best.x, step / max(caps.over_users(step), 1))
     return Outcome(run.with_state(pending=x.tolist(), step_fraction=1.0, probe=first))
 
 

@@ -21,6 +21,7 @@ from .identity import identity_of
 from .iteration import BREAKDOWNS, planned, verdict_on
 from .problem.arrays import as_point
 from .problem.functions import evaluate_constraints, read_objective, with_constraints
+from .problem.hessian import HessianGuess
 from .problem.scipy_forms import read_problem, read_sizes
 from .result import result_of
 from .smoothing import estimated
@@ -44,6 +45,7 @@ def new_run(
     max_cond: float = 1e14,
     x_scale: Any = None,
     max_step: Any = None,
+    hess0: Any = None,
 ) -> Run:
     """A run with no evaluation yet, from the arguments of ``minimize``."""
     problem = read_problem(x0, bounds, constraints, x_scale)
@@ -53,6 +55,8 @@ def new_run(
         "initial_radius", initial_radius, "positive and finite", lambda r: 0 < r < math.inf
     )
     _check_number("omega", omega, "finite", math.isfinite)
+    if noisy and hess0 is not None:
+        raise ValueError("hess0 shapes the model of exact data, so it needs noisy=False.")
     scales, caps = (
         read_sizes(value, name, problem.shape)
         for name, value in (("x_scale", x_scale), ("max_step", max_step))
@@ -66,6 +70,7 @@ def new_run(
         initial_radius,
         None if scales is None else scales[problem.free],
         np.full(problem.free.sum(), np.inf) if caps is None else caps[problem.free],
+        None if hess0 is None else HessianGuess(hess0, problem),
     )
     return Run(problem, settings)
 
@@ -114,6 +119,9 @@ class Loop:
         if self.run.latest is not None or self.run.state.awaits_estimate:
             self._review()
         if self.verdict.reason is Reason.RUNNING and self.run.state.pending is None:
+            if (hess0 := self.run.settings.hess0) is not None and self.run.state.centre is not None:
+                # The user's function runs here, where an error of its own is not taken for ours.
+                hess0.at(self.run.best.x)
             with self._as_verdict():
                 outcome = planned(self.run, self._surrogate)
                 self.verdict, self._local = outcome.verdict, outcome.local or self._local

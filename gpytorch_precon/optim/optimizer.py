@@ -34,6 +34,7 @@ class Optimizer:
         max_cond: float = 1e14,
         x_scale: Any = None,
         max_step: Any = None,
+        hess0: Any = None,
     ) -> None:
         run = new_run(
             x0,
@@ -47,6 +48,7 @@ class Optimizer:
             max_cond=max_cond,
             x_scale=x_scale,
             max_step=max_step,
+            hess0=hess0,
         )
         self._loop = Loop(run, checkpoint, problem_id)
 

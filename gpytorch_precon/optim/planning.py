@@ -11,7 +11,7 @@ from .state import Run
 from .step.curvature import Frame, quasi_newton_frame
 from .step.domain import with_edge
 from .step.local_model import LocalData, LocalModel, Surrogate
-from .step.proposal import Proposal, Region, optimality_step, restoration_step
+from .step.proposal import Caps, Proposal, Region, optimality_step, restoration_step
 
 # Failures this frequent mark an edge of the function's domain, not bad luck.
 _FAILURES, _AMONG_LATEST = 3, 8
@@ -56,7 +56,7 @@ def local_data(run: Run, weights: np.ndarray, linear_slope: np.ndarray) -> Local
     position = {index: i for i, index in enumerate(kept.tolist())}
     pairs = [(position[o], position[i]) for i in position if (o := history[i].origin) in position]
     ends = np.array(pairs, int).reshape(-1, 2)
-    return LocalData(steps, values, errors, gradients, position[run.centre], ends, kept)
+    return LocalData(steps, values, errors, gradients, position[run.centre], ends, kept, run.metric)
 
 
 def scaled_constraints(run: Run, at: Evaluation) -> tuple[Polyhedron, np.ndarray]:
@@ -77,9 +77,8 @@ def region_around(run: Run, centre: Evaluation) -> Region:
         steps = with_edge(steps, np.array([run.scaled_step(each) for each in recent]), failed)
     bounds = (np.array([problem.lower, problem.upper]) - centre.x)[:, problem.free] / scales
     m, longest = len(centre.values) - 1, _LONGEST_STEPS[run.history[-1] is run.best]
-    return Region(
-        steps, m, bounds, radius_vector(run) / scales, run.settings.max_step / scales, longest
-    )
+    caps = Caps(run.settings.max_step / scales, run.settings.moving_together, longest, run.metric)
+    return Region(steps, m, bounds, radius_vector(run) / scales, caps)
 
 
 def radius_vector(run: Run) -> np.ndarray:
@@ -89,6 +88,8 @@ def radius_vector(run: Run) -> np.ndarray:
     slope, scales = run.scaled_gradients(run.best)[0], run.units.variables
     direction = slope / norm(slope) if slope.any() else np.eye(1, len(scales))[0]
     length = run.settings.initial_radius
+    if run.metric is not None and slope.any():
+        direction = run.metric.newton_step(slope / run.units.functions[0])
     return direction * scales * (1 if length is None else length / norm(direction * scales))
 
 
@@ -108,6 +109,12 @@ def fit_local_model(run: Run, surrogate: Surrogate) -> LocalModel:
     slope = norm(data.gradients[0, data.centre]) + _LEAST_SLOPE * objective
     radius = norm(radius_vector(run) / run.units.variables)
     fallback = Frame.round(data.steps.shape[1], float((slope or 1.0) / radius))
+    if (metric := run.metric) is not None:
+        slope = norm(data.gradients[0, data.centre] @ metric.to_x) + _LEAST_SLOPE * norm(
+            run.scaled_gradients(run.best)[0] @ metric.to_x / run.units.functions[0]
+        )
+        radius = norm(metric.to_z @ (radius_vector(run) / run.units.variables))
+        fallback = Frame.round(data.steps.shape[1], float((slope or 1.0) / radius)).after(metric)
     if not data.steps.any():
         return LocalModel(fallback)
     return surrogate(data, fallback, run.state.warm_start)

@@ -34,6 +34,7 @@ def minimize(
     max_cond: float = 1e14,
     x_scale: Any = None,
     max_step: Any = None,
+    hess0: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """Find a local minimum of an expensive function in few evaluations.
@@ -64,6 +65,8 @@ def minimize(
         max_cond: The bound on the condition number of the GP's matrix.
         x_scale: Each variable's typical size. By default the sizes are found, and adapted.
         max_step: A cap on the change of any variable in a step, or one for each.
+        hess0: A first guess at the Hessian: a matrix, its diagonal, or a function of x that gives
+            either. The run rescales it.
         **options: SciPy's ``gtol``, ``maxiter`` and ``maxfun``. Others get a warning.
     """
     if not callable(fun) or not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
@@ -89,6 +92,7 @@ def minimize(
         max_cond=max_cond,
         x_scale=x_scale,
         max_step=max_step,
+        hess0=hess0,
     )
     loop = Loop(run, checkpoint, problem_id, args)
     try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .problem.arrays import norm
 from .problem.evaluation import Evaluation
+from .problem.hessian import HessianGuess, Metric
 from .problem.optimality import Optimality, optimality_at
 from .problem.problem import Problem
 from .problem.units import Units, adapted_scales, first_scales, function_units
@@ -26,7 +27,10 @@ _FIRST_SCALES: WeakKeyDictionary[Problem, tuple[Evaluation | None, np.ndarray]] 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The user's options. ``x_scale`` and ``max_step`` have an entry for each free variable."""
+    """The user's options. ``x_scale`` and ``max_step`` have an entry for each free variable.
+
+    ``max_step`` caps the length of each run of ``moving_together`` variables, such as an atom's.
+    """
 
     tol: float | None
     maxfev: int
@@ -36,6 +40,8 @@ class Settings:
     initial_radius: float | None
     x_scale: np.ndarray | None
     max_step: np.ndarray
+    hess0: HessianGuess | None = None
+    moving_together: int = 1
 
 
 @dataclass(frozen=True)
@@ -142,20 +148,33 @@ class Run:
     @cached_property
     def first_scales(self) -> np.ndarray:
         """The variables' scales as the first evaluation showed them."""
+        return self.scales_from(next((e for e in self.history if e.finite), None))
+
+    def scales_from(self, first: Evaluation | None) -> np.ndarray:
+        problem, hess0 = self.problem, self.settings.hess0
         if self.settings.x_scale is not None:
             return self.settings.x_scale
-        first = next((e for e in self.history if e.finite), None)
-        known = _FIRST_SCALES.get(self.problem)
+        known = _FIRST_SCALES.get(problem)
         if known is None or known[0] is not first:
-            known = _FIRST_SCALES[self.problem] = first, first_scales(self.problem, first)
+            scales = first_scales(problem, first) if hess0 is None else hess0.scales(first)
+            known = _FIRST_SCALES[problem] = first, scales
         return known[1]
+
+    @cached_property
+    def metric(self) -> Metric | None:
+        """That of ``hess0`` at the best point, in the scaled units."""
+        if self.settings.hess0 is None:
+            return None
+        metric = self.settings.hess0.at(self.best.x)
+        return metric.in_units(self.units.variables, self.units.functions[0])
 
     @cached_property
     def units(self) -> Units:
         """They follow the run, but stand still during restoration, whose measure they define."""
         usable, scales = self.usable(self.state.restoration), self.first_scales
         # Noise would swamp the changes of gradient that show the curvature.
-        if self.settings.x_scale is None and not self.settings.noisy and len(usable) > 1:
+        is_given = self.settings.x_scale is not None or self.settings.hess0 is not None
+        if not is_given and not self.settings.noisy and len(usable) > 1:
             scales = self._adapted(usable)
         recent = [self.history[i] for i in usable[-_RECENT:]]
         return Units(scales, function_units(self.problem, recent, scales))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...models.gp import GradientEnhancedGP
+from ..problem.hessian import Metric
 from .curvature import Frame
 
 # From a step w in a frame to the change of each of k functions, and their gradients (``k x d``).
@@ -32,6 +33,8 @@ class LocalData:
     centre: int
     pairs: np.ndarray
     indices: np.ndarray
+    # That of the user's guess at the Hessian, if there is one.
+    metric: Metric | None = None
 
     def sharpened_values(self) -> np.ndarray:
         """The values, moved within their errors towards the trapezoid rule on the gradients.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..problem.arrays import EPS, norm
+from ..problem.hessian import Metric
 from ..problem.optimality import JACOBIAN_ERROR
 from ..problem.polyhedron import Polyhedron
 from .curvature import Frame
@@ -27,6 +28,32 @@ _PENALTY_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
+class Caps:
+    """Limits on a scaled step, beside the trust region.
+
+    Attributes:
+        max_step: The user's, on the change of each run of ``moving_together`` variables.
+        longest: On its length over that of the radius vector, in ``metric`` if there is one.
+    """
+
+    max_step: np.ndarray
+    moving_together: int
+    longest: float
+    metric: Metric | None
+
+    def over_users(self, step: np.ndarray) -> float:
+        shares = abs(step / self.max_step)
+        if self.moving_together > 1:
+            shares = norm(shares.reshape(-1, self.moving_together))
+        return float(shares.max())
+
+    def over_longest(self, step: np.ndarray, radius_vector: np.ndarray) -> float:
+        if self.metric is not None:
+            step, radius_vector = self.metric.to_z @ step, self.metric.to_z @ radius_vector
+        return float(norm(step) / (self.longest * norm(radius_vector)))
+
+
+@dataclass(frozen=True, eq=False)
 class Region:
     """Where a step may go, in the scaled variables.
 
@@ -34,16 +61,13 @@ class Region:
         steps: The m nonlinear constraints to first order, and then the linear ones and bounds.
         bounds: ``2 x d``, the bounds on the step alone.
         radius_vector: A step that reaches the edge of the trust region.
-        max_step: The cap on each variable's change.
-        longest: The cap on the step's length, over that of ``radius_vector``.
     """
 
     steps: Polyhedron
     m: int
     bounds: np.ndarray
     radius_vector: np.ndarray
-    max_step: np.ndarray
-    longest: float
+    caps: Caps
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +138,17 @@ def _row_errors(region: Region, frame: Frame) -> np.ndarray:
 
 
 def _within_caps(region: Region, frame: Frame, within: Callable[[float], Proposal]) -> Proposal:
+    caps = region.caps
+
     def overrun(step: np.ndarray) -> float:
-        length = norm(step) / (region.longest * norm(region.radius_vector))
-        return float(max(length, abs(step / region.max_step).max()))
+        return max(caps.over_longest(step, region.radius_vector), caps.over_users(step))
 
     radius = float(norm(frame.to_w @ region.radius_vector))
     proposal = within(radius)
     if (factor := overrun(proposal.step)) > 1:
         proposal = within(radius * proposal.step_fraction / factor)
     # A smaller ball turns the step, so it can still pass the user's cap.
-    excess = max(float(abs(proposal.step / region.max_step).max()), 1.0)
+    excess = max(caps.over_users(proposal.step), 1.0)
     return replace(proposal, step=proposal.step / excess)
 
 

@@ -39,7 +39,7 @@ class QuasiNewtonSurrogate:
     with_gp: bool = True
 
     def __call__(self, data: LocalData, fallback: Frame, warm_start: WarmStart) -> LocalModel:
-        convex = quasi_newton_frame(*_secants(data), indefinite=len(data.values) > 1)
+        convex = quasi_newton_frame(*_secants(data), len(data.values) > 1, data.metric)
         frame, d = convex or fallback, data.steps.shape[1]
         if not self.with_gp:
             return LocalModel(frame)

@@ -1,0 +1,85 @@
+"""Force calls to relax molecules, slabs and clusters, beside ASE's optimizers and Sella."""
+
+import argparse
+import contextlib
+import io
+import warnings
+
+import numpy as np
+from ase import Atoms
+from ase.optimize import BFGS, GPMin
+from ase.optimize.precon import PreconLBFGS
+from joblib import Parallel, delayed
+from structures import METALS, MOLECULES
+from tables import header, row
+
+from gpytorch_precon.integrations.ase import GPOptimizer
+
+FMAX, MOST_STEPS = 0.01, 400
+
+
+def sella(atoms: Atoms, **options):
+    from sella import Sella
+
+    is_molecule = atoms.calc.name != "emt"
+    return Sella(atoms, order=0, internal=is_molecule, **options)
+
+
+def precon(atoms: Atoms, **options):
+    """It needs a cell. By default it drops its preconditioner below 100 atoms, so that is named."""
+    if not atoms.cell.any():
+        atoms.center(vacuum=10)
+    return PreconLBFGS(atoms, precon="Exp", **options)
+
+
+OPTIMIZERS = {
+    "Ours": GPOptimizer,
+    "BFGS": BFGS,
+    "PreconLBFGS": precon,
+    "GPMin": GPMin,
+    "Sella": sella,
+}
+
+
+def relax(atoms: Atoms, optimizer) -> tuple[float, float, float]:
+    """The force calls (infinite if it fails), the largest rise of the energy, and its last value."""
+    energies, calculate = [], atoms.calc.calculate
+
+    def counted(*args, **kwargs) -> None:
+        calculate(*args, **kwargs)
+        energies.append(atoms.calc.results["energy"])
+
+    atoms.calc.calculate = counted
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        with contextlib.suppress(RuntimeError, ValueError):
+            optimizer(atoms, logfile=None).run(fmax=FMAX, steps=MOST_STEPS)
+        calls, is_relaxed = len(energies), np.linalg.norm(atoms.get_forces(), axis=1).max() < FMAX
+    return calls if is_relaxed else np.inf, max(energies) - energies[0], energies[-1]
+
+
+def run(build, name: str, seed: int) -> tuple[float, float, float]:
+    return relax(build(seed), OPTIMIZERS[name])
+
+
+def report(title: str, systems: dict, names: list[str], seed: int, jobs: int) -> None:
+    found = Parallel(jobs)(delayed(run)(b, name, seed) for b in systems.values() for name in names)
+    calls, rises, _ = np.reshape(found, (len(systems), len(names), 3)).transpose(2, 0, 1)
+    header(title, "Atoms", *names)
+    for (name, build), counts in zip(systems.items(), calls, strict=True):
+        row(name, len(build(seed)), *(int(n) if n < np.inf else "fails" for n in counts))
+    ratios = np.ma.masked_invalid(np.log(calls[:, :1] / calls))
+    row("Ours over each, where both finish", "", *map(float, np.exp(ratios.mean(0))))
+    row("Largest rise of the energy, eV", "", *map(float, rises.max(0)))
+    better = calls[:, [names.index("BFGS"), names.index("PreconLBFGS")]].min(1)
+    print(
+        f"\nOver the better of BFGS and PreconLBFGS: {np.exp(np.log(calls[:, 0] / better).mean()):.2f}"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    for title, systems in (("Molecule", MOLECULES), ("Slab or cluster", METALS)):
+        report(title, systems, list(OPTIMIZERS), arguments.seed, arguments.jobs)

@@ -1,0 +1,155 @@
+"""A rough Hessian from the geometry alone: springs on distances, angles and torsions.
+
+The stiffness of each falls smoothly with its distances, after Lindh et al. (1995), so no list of
+bonds has to be right. Units are eV and Å.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.neighborlist import neighbor_list
+from scipy import sparse
+
+# By atomic number. Metalloids count as covalent, since their bonds have directions.
+_COVALENT = (1, 2, 5, 6, 7, 8, 9, 10, 14, 15, 16, 17, 18, 32, 33, 34, 35, 36, 52, 53, 54)
+# The stiffness of a bond as long as its covalent radii add up to, with 0, 1 and 2 metal atoms. The
+# first is for carbon to carbon, and longer covalent bonds are softer by the inverse of their length.
+_STRETCH, _CARBON_BOND = (30.0, 6.0, 2.0), 1.52
+# Per radian squared.
+_BEND, _TORSION, _OUT_OF_PLANE = 3.0, 0.05, 0.3
+# A bond's strength falls by this power of e as its length doubles. It ends at the next multiple.
+_DECAY, _LONGEST = 6.0, 1.9
+# Pairs shorter than this multiple also bend and twist.
+_BONDED = 1.3
+# No real bond is stronger than this, so atoms that start too close still get a fair step.
+_STRONGEST = 4.0
+# Every pair also resists moving sideways, by this share of its stiffness: covalent, and with metal.
+_SIDEWAYS = (0.0, 0.05)
+# For contacts between atoms that are not bonded, at the distance of a bond, with their own decay.
+_CONTACT, _CONTACT_DECAY, _LONGEST_CONTACT = 1.0, 1.5, 4.0
+# Below this sine an angle counts as straight: it bends in two planes, and defines no torsion.
+_STRAIGHT = 0.15
+
+
+class Springs:
+    """The energy ½ Σ k (g·δ)², where δ has the change of every pair's vector, end to end.
+
+    Attributes:
+        first, second: The atoms of each ordered pair, which may be periodic images.
+        vectors: From the first to the second, ``pairs x 3``.
+    """
+
+    def __init__(self, atoms: Atoms) -> None:
+        radii, is_metal = covalent_radii[atoms.numbers], ~np.isin(atoms.numbers, _COVALENT)
+        reach = np.where(
+            is_metal, _LONGEST * radii, np.maximum(_LONGEST * radii, _LONGEST_CONTACT / 2)
+        )
+        self.first, self.second, self.vectors = neighbor_list("ijD", atoms, reach)
+        self._lengths = np.linalg.norm(self.vectors, axis=1)
+        if not self._lengths.all():
+            raise ValueError("Two atoms are at the same place. Move one of them.")
+        self._usual = radii[self.first] + radii[self.second]
+        self._metals = is_metal[self.first].astype(int) + is_metal[self.second]
+        self._stretches = self._lengths / self._usual - 1
+        self._strengths = np.exp(-_DECAY * self._stretches).clip(max=_STRONGEST)
+        self._bonds: list[list[int]] = [[] for _ in atoms]
+        for pair in np.flatnonzero((self._stretches < _BONDED - 1) & ~is_metal[self.first]):
+            self._bonds[self.first[pair]].append(pair)
+
+    def stiffness(self) -> sparse.csr_array:
+        """Σ k g gᵀ, ``3·pairs x 3·pairs``."""
+        terms = [self._of_pairs(), self._of_angles(), self._of_torsions(), self._of_planes()]
+        rows = sparse.vstack([self._rows(*term) for term in terms])
+        return sparse.csr_array(rows.T @ rows)
+
+    def _rows(
+        self, constants: np.ndarray, pairs: np.ndarray, slopes: np.ndarray
+    ) -> sparse.coo_array:
+        """sqrt(k) g for t terms, from their ``pairs`` (``t x c``) and slopes (``t x c x 3``)."""
+        columns = 3 * pairs[..., None] + np.arange(3)
+        rows = np.broadcast_to(np.arange(len(pairs))[:, None, None], columns.shape)
+        entries = np.sqrt(constants)[:, None, None] * slopes
+        shape = len(pairs), self.vectors.size
+        return sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+    def _of_pairs(self) -> tuple[np.ndarray, ...]:
+        is_covalent = self._metals == 0
+        along = np.array(_STRETCH)[self._metals] * self._strengths
+        along *= np.where(is_covalent, np.minimum(_CARBON_BOND / self._usual, 1), 1)
+        contact = is_covalent * _CONTACT * np.exp(-_CONTACT_DECAY * (self._lengths - self._usual))
+        sideways = along * np.where(is_covalent, *_SIDEWAYS)
+        directions = _unit(self.vectors)
+        slopes = np.concatenate([directions[:, None], np.tile(np.eye(3), (len(along), 1, 1))], 1)
+        # Each pair is listed in both orders.
+        constants = np.c_[along + contact, np.outer(sideways, np.ones(3))] / 2
+        pairs = np.arange(len(along)).repeat(4)[:, None]
+        return constants.ravel(), pairs, slopes.reshape(-1, 1, 3)
+
+    def _weights(self, pairs: np.ndarray) -> np.ndarray:
+        """Bonds to a metal hold their angles weakly, and short bonds no better than usual ones."""
+        weights = np.minimum(self._strengths, 1) * np.where(self._metals > 0, 0.3, 1)
+        return weights[pairs].prod(1)
+
+    def _of_angles(self) -> tuple[np.ndarray, ...]:
+        pairs = _table([pair for bonds in self._bonds for pair in combinations(bonds, 2)], 2)
+        u, v = _unit(self.vectors[pairs]).swapaxes(0, 1)
+        is_straight = np.linalg.norm(np.cross(u, v), axis=1) < _STRAIGHT
+        any_normal = np.cross(u, np.eye(3)[abs(u).argmin(1)])
+        normal = _unit(np.where(is_straight[:, None], any_normal, np.cross(u, v)))
+        slopes = [
+            np.stack([np.cross(u, n), np.cross(n, v)], 1) / self._lengths[pairs, None]
+            for n in (normal, np.cross(u, normal))
+        ]
+        constants = _BEND * self._weights(pairs)
+        return (
+            np.r_[constants, constants * is_straight],
+            np.r_[pairs, pairs],
+            np.concatenate(slopes),
+        )
+
+    def _of_torsions(self) -> tuple[np.ndarray, ...]:
+        """About each bond, whose stiffness grows steeply as it shortens towards a double one."""
+        pairs = _table(
+            [
+                (before, axis, after)
+                for bonds in self._bonds
+                for axis in bonds
+                for before in bonds
+                for after in self._bonds[self.second[axis]]
+            ],
+            3,
+        )
+        a, b, c = self.vectors[pairs].swapaxes(0, 1)
+        sines = [np.linalg.norm(np.cross(_unit(end), _unit(b)), axis=1) for end in (a, c)]
+        is_defined = np.minimum(*sines) > _STRAIGHT
+        pairs, (a, b, c) = pairs[is_defined], (each[is_defined] for each in (a, b, c))
+        length = self._lengths[pairs[:, 1], None]
+        of_a, of_c = (
+            length * normal / np.square(normal).sum(1, keepdims=True)
+            for normal in (np.cross(a, b), np.cross(b, c))
+        )
+        of_b = -((a * b).sum(1, keepdims=True) * of_a + (c * b).sum(1, keepdims=True) * of_c)
+        constants = (
+            _TORSION / 2 * self._weights(pairs) * np.maximum(self._strengths[pairs[:, 1]], 1) ** 3
+        )
+        # Near a straight angle the torsion swings wildly, and costs nothing.
+        constants *= np.square(sines[0] * sines[1])[is_defined]
+        return constants, pairs, np.stack([of_a, of_b / length**2, of_c], 1)
+
+    def _of_planes(self) -> tuple[np.ndarray, ...]:
+        """An atom with three bonds in a plane leaves it without changing their angles at first."""
+        pairs = _table([bonds for bonds in self._bonds if len(bonds) == 3], 3)
+        units = _unit(self.vectors[pairs])
+        slopes = np.cross(np.roll(units, -1, 1), np.roll(units, -2, 1))
+        slopes -= units * (slopes * units).sum(-1, keepdims=True)
+        return _OUT_OF_PLANE * self._weights(pairs), pairs, slopes / self._lengths[pairs, None]
+
+
+def _table(rows: list, width: int) -> np.ndarray:
+    return np.array(rows, int).reshape(-1, width)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
