@@ -22,6 +22,8 @@ bench-all: bench .venv/test
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[bench]'
 	$(BIN)/python benchmarks/cutest.py
 	$(BIN)/python benchmarks/optimizer.py
+	$(BIN)/python benchmarks/wings.py
+	$(BIN)/python benchmarks/atoms.py
 	$(BIN)/python benchmarks/accuracy.py $(B777)
 	$(BIN)/python benchmarks/bias.py $(B777)
 	$(BIN)/python benchmarks/large_data.py

@@ -41,8 +41,8 @@ OPTIMIZERS = {
 }
 
 
-def relax(atoms: Atoms, optimizer) -> tuple[float, float, float]:
-    """The force calls (infinite if it fails), the largest rise of the energy, and its last value."""
+def relax(atoms: Atoms, optimizer) -> tuple[float, float]:
+    """The force calls (infinite if it fails), and the largest rise of the energy."""
     energies, calculate = [], atoms.calc.calculate
 
     def counted(*args, **kwargs) -> None:
@@ -54,16 +54,16 @@ def relax(atoms: Atoms, optimizer) -> tuple[float, float, float]:
         with contextlib.suppress(RuntimeError, ValueError):
             optimizer(atoms, logfile=None).run(fmax=FMAX, steps=MOST_STEPS)
         calls, is_relaxed = len(energies), np.linalg.norm(atoms.get_forces(), axis=1).max() < FMAX
-    return calls if is_relaxed else np.inf, max(energies) - energies[0], energies[-1]
+    return calls if is_relaxed else np.inf, max(energies) - energies[0]
 
 
-def run(build, name: str, seed: int) -> tuple[float, float, float]:
+def run(build, name: str, seed: int) -> tuple[float, float]:
     return relax(build(seed), OPTIMIZERS[name])
 
 
 def report(title: str, systems: dict, names: list[str], seed: int, jobs: int) -> None:
     found = Parallel(jobs)(delayed(run)(b, name, seed) for b in systems.values() for name in names)
-    calls, rises, _ = np.reshape(found, (len(systems), len(names), 3)).transpose(2, 0, 1)
+    calls, rises = np.reshape(found, (len(systems), len(names), 2)).transpose(2, 0, 1)
     header(title, "Atoms", *names)
     for (name, build), counts in zip(systems.items(), calls, strict=True):
         row(name, len(build(seed)), *(int(n) if n < np.inf else "fails" for n in counts))
@@ -71,9 +71,8 @@ def report(title: str, systems: dict, names: list[str], seed: int, jobs: int) ->
     row("Ours over each, where both finish", "", *map(float, np.exp(ratios.mean(0))))
     row("Largest rise of the energy, eV", "", *map(float, rises.max(0)))
     better = calls[:, [names.index("BFGS"), names.index("PreconLBFGS")]].min(1)
-    print(
-        f"\nOver the better of BFGS and PreconLBFGS: {np.exp(np.log(calls[:, 0] / better).mean()):.2f}"
-    )
+    ratio = np.exp(np.log(calls[:, 0] / better).mean())
+    print(f"\nOver the better of BFGS and PreconLBFGS: {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -57,6 +57,7 @@ def test_no_file_reads_a_private_name_that_only_another_defines():
     own = {module: set(filter(is_private, defined(tree))) for module, tree in TREES.items()}
     # Members of the hosts' classes, which ours both define and read.
     ours = set().union(*own.values()) - {"_size", "_matmul", "_interleaved", "_is_linear"}
+    ours -= {"_problem", "_outputs"}
     for module, tree in TREES.items():
         read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         read |= {name for _, name in imports(module)}

@@ -20,6 +20,8 @@ __all__ = ["GPDriver"]
 
 # OpenMDAO has long written this for a limit that is not there.
 _NO_LIMIT = 1e30
+# A linear constraint may be missed by this share of its terms, since its matrix may be differenced.
+_LINEAR_TOLERANCE = 1e-6
 # The arguments of ``minimize`` that are passed on as they are.
 _PASSED_ON = ("tol", "noisy", "x_scale", "max_step", "hess0")
 
@@ -83,8 +85,9 @@ class GPDriver(Driver):
         self._model_is_at: np.ndarray | None = None
         x0, comm = _joined(self.get_design_var_values()), self._problem().comm
         bounds, constraints = Bounds(*self._limits("design_var", list(self._designvars))), []
-        if self._constraints(linear=True):
-            constraints.append(self._linear_constraint(x0))
+        linear = self._linear_constraint(x0) if self._constraints(linear=True) else None
+        if linear is not None:
+            constraints.append(linear)
         if names := self._constraints(linear=False):
             constraints.append(NonlinearConstraint(None, *self._limits("constraint", names)))
 
@@ -101,14 +104,25 @@ class GPDriver(Driver):
         while (x := shared(Loop.ask)) is not None:
             shared(self._analysed(x).tell_to)
         self.optimize_result = result = shared(Loop.result)
-        is_at_answer = not np.isfinite(result.fun) or self._solved(result.x)
-        self.fail = not (result.success and is_at_answer)
+        flaw = self._flaw_at(result.x, x0, linear) if np.isfinite(result.fun) else ""
+        self.fail = not result.success or bool(flaw)
         if comm.rank == 0 and (self.options["disp"] or self.fail):
             outcome = "FAILED" if self.fail else "complete"
-            remark = "" if is_at_answer else " The model then failed at the best design."
-            message = result.message.replace("maxfev", "maxiter")
-            print(f"Optimization {outcome} after {result.nfev} analyses. {message}{remark}")
+            message = flaw or result.message.replace("maxfev", "maxiter")
+            print(f"Optimization {outcome} after {result.nfev} analyses. {message}")
         return self.fail
+
+    def _flaw_at(self, x: np.ndarray, x0: np.ndarray, linear: LinearConstraint | None) -> str:
+        """Leave the model at the answer, and say what is wrong there that the loop cannot see."""
+        if not self._solved(x):
+            return "The model failed when it was run again at the best design."
+        if linear is not None:
+            values, terms = self._linear_values(), abs(linear.A) @ (abs(x) + abs(x0))
+            lower, upper = self._limits("constraint", self._constraints(linear=True))
+            slack = _LINEAR_TOLERANCE * (terms + abs(values))
+            if (np.maximum(lower - values, values - upper) > slack).any():
+                return "A constraint with linear=True is not linear, and is violated. Remove that."
+        return ""
 
     def _check_problem(self) -> None:
         self._check_for_missing_objective()
@@ -149,11 +163,18 @@ class GPDriver(Driver):
         if not self._solved(x0):
             raise AnalysisError("The model fails at the start. Start from another design.")
         matrix = self._compute_totals(names, list(self._designvars), "array").copy()
-        values = self.get_constraint_values()
-        constant = _joined({name: values[name] for name in names}) - matrix @ x0
+        totals = self._total_jac_linear
+        if not (totals._resp_unit_scalers or totals._desvar_unit_scalers):
+            # OpenMDAO applies the scalers to this matrix, but may leave out changes of units.
+            rows = _unit_factors([self._cons[name] for name in names])
+            matrix *= rows[:, None] / _unit_factors(list(self._designvars.values()))
+        constant = self._linear_values() - matrix @ x0
         return LinearConstraint(
             matrix, *(end - constant for end in self._limits("constraint", names))
         )
+
+    def _linear_values(self) -> np.ndarray:
+        return _joined(self.get_constraint_values(lintype="linear"))
 
     def _solved(self, x: np.ndarray) -> bool:
         """Bring the model to x, and say whether its analysis succeeded."""
@@ -170,6 +191,8 @@ class GPDriver(Driver):
                     self._run_solve_nonlinear()
             except AnalysisError:
                 model._clear_iprint()
+                # OpenMDAO counts only the analyses that return.
+                self.result.model_evals += 1
                 has_failed = True
         has_failed = has_failed or not np.isfinite(self._responses_now()).all()
         if self._on_any_rank(has_failed):
@@ -207,6 +230,11 @@ def _size(metadata: dict[str, Any]) -> int:
     if metadata["indices"] is not None:
         return metadata["indices"].indexed_src_size
     return metadata["global_size" if metadata["distributed"] else "size"]
+
+
+def _unit_factors(variables: list[dict[str, Any]]) -> np.ndarray:
+    """From the model's units to the driver's, for each element of each variable."""
+    return np.concatenate([np.full(_size(v), v.get("unit_scaler") or 1.0) for v in variables])
 
 
 def _joined(*groups: dict[str, np.ndarray]) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy import sparse
 # By atomic number. Metalloids count as covalent, since their bonds have directions.
 _COVALENT = (1, 2, 5, 6, 7, 8, 9, 10, 14, 15, 16, 17, 18, 32, 33, 34, 35, 36, 52, 53, 54)
 # The stiffness of a bond as long as its covalent radii add up to, with 0, 1 and 2 metal atoms. The
-# first is for carbon to carbon, and longer covalent bonds are softer by the inverse of their length.
+# first is for carbon to carbon, and longer covalent bonds are softer in proportion.
 _STRETCH, _CARBON_BOND = (30.0, 6.0, 2.0), 1.52
 # Per radian squared.
 _BEND, _TORSION, _OUT_OF_PLANE = 3.0, 0.05, 0.3

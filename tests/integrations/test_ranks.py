@@ -1,0 +1,42 @@
+"""Ranks, played by threads, take the leader's steps and share its errors."""
+
+from concurrent.futures import ThreadPoolExecutor
+from queue import Queue
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der
+
+from gpytorch_precon.integrations.ranks import SharedLoop
+from gpytorch_precon.optim.loop import Loop, new_run
+
+
+def on_two_ranks(program):
+    queue = Queue()
+    broadcasts = [lambda item: queue.put(item) or item, lambda _: queue.get(timeout=60)]
+    with ThreadPoolExecutor(2) as pool:
+        return [pool.submit(program, rank, broadcasts[rank]) for rank in (0, 1)]
+
+
+def test_ranks_whose_results_differ_by_rounding_take_the_same_steps(tmp_path):
+    def program(rank, broadcast):
+        def build():
+            return Loop(new_run([-1.2, 1], maxfev=12), tmp_path / "run.json")
+
+        shared, points = SharedLoop(build, rank == 0, broadcast), []
+        while (x := shared(Loop.ask)) is not None:
+            points.append(x)
+            shared(lambda loop: loop.tell(x, rosen(x) * (1 + 1e-9 * rank), rosen_der(x)))
+        return points
+
+    first, second = (future.result() for future in on_two_ranks(program))
+    assert len(first) == 12 and np.array_equal(first, second)
+
+
+def test_the_leaders_error_reaches_every_rank():
+    def program(rank, broadcast):
+        SharedLoop(lambda: Loop(new_run([0], tol=-1)), rank == 0, broadcast)
+
+    for future in on_two_ranks(program):
+        with pytest.raises(ValueError, match="tol must be"):
+            future.result()
