@@ -12,7 +12,7 @@ from gpytorch.kernels import ScaleKernel
 from helpers import rebuilt, shaken
 from oracles import KERNELS, assert_close, rand, wave_data
 
-from gpytorch_precon import GradientEnhancedGP
+from gpytorch_precon import GradientEnhancedGP, LocalGradientGP
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RBF, MATERN, RQ = KERNELS
@@ -25,6 +25,12 @@ BUILDERS = {
         covar_module=RQ() * RBF(active_dims=[0]) + ScaleKernel(MATERN()),
         input_transform=Normalize(2),
     ),
+}
+# Models whose fitted states have keys of their own, each with one such key.
+WITH_MORE_KEYS = {
+    "ripples.present": GradientEnhancedGP,
+    "bias.raw": lambda X, Y: GradientEnhancedGP(X, Y, biased_gradients=True),
+    "variance_factor": lambda X, Y: LocalGradientGP(X, Y, neighbours=8),
 }
 
 
@@ -81,6 +87,15 @@ def test_format_1_opens_whole_where_a_scale_kernel_now_owns_the_scale(name, kern
     model = GradientEnhancedGP(stored["X"], stored["Y"], covar_module=kernel())
     model.load_state_dict(stored[name]["state"])
     assert_close(predictions(model, stored["X_test"]), stored[name]["predictions"], 1e-7)
+
+
+@pytest.mark.parametrize("key", WITH_MORE_KEYS)
+def test_stored_ripples_bias_and_local_states_open_whole(key):
+    stored = torch.load(FIXTURES / "state_v1_ripples_bias_local.pt", weights_only=True)[key]
+    model = WITH_MORE_KEYS[key](stored["X"], stored["Y"])
+    model.load_state_dict(stored["state"])
+    assert key in stored["state"]
+    assert_close(predictions(model, stored["X_test"]), stored["predictions"], 1e-7)
 
 
 def test_a_newer_format_is_refused():
