@@ -16,6 +16,8 @@ from tables import header, row
 from gpytorch_precon.integrations.ase import GPOptimizer
 
 FMAX, MOST_STEPS = 0.01, 400
+# GPMin factorizes all of its data at each step, and is stopped when that has this many rows.
+MOST_ROWS = 4000
 
 
 def sella(atoms: Atoms, **options):
@@ -41,8 +43,9 @@ OPTIMIZERS = {
 }
 
 
-def relax(atoms: Atoms, optimizer) -> tuple[float, float]:
-    """The force calls (infinite if it fails), and the largest rise of the energy."""
+def relax(atoms: Atoms, optimizer) -> tuple[int, bool, float]:
+    """The force calls, whether they reached ``FMAX``, and the largest rise of the energy."""
+    steps = MOST_ROWS // (3 * len(atoms) + 1) if optimizer is GPMin else MOST_STEPS
     energies, calculate = [], atoms.calc.calculate
 
     def counted(*args, **kwargs) -> None:
@@ -52,23 +55,23 @@ def relax(atoms: Atoms, optimizer) -> tuple[float, float]:
     atoms.calc.calculate = counted
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         with contextlib.suppress(RuntimeError, ValueError):
-            optimizer(atoms, logfile=None).run(fmax=FMAX, steps=MOST_STEPS)
+            optimizer(atoms, logfile=None).run(fmax=FMAX, steps=steps)
         calls, is_relaxed = len(energies), np.linalg.norm(atoms.get_forces(), axis=1).max() < FMAX
-    return calls if is_relaxed else np.inf, max(energies) - energies[0]
+    return calls, is_relaxed, max(energies) - energies[0]
 
 
-def run(build, name: str, seed: int) -> tuple[float, float]:
+def run(build, name: str, seed: int) -> tuple[int, bool, float]:
     return relax(build(seed), OPTIMIZERS[name])
 
 
 def report(title: str, systems: dict, names: list[str], seed: int, jobs: int) -> None:
     found = Parallel(jobs)(delayed(run)(b, name, seed) for b in systems.values() for name in names)
-    calls, rises = np.reshape(found, (len(systems), len(names), 2)).transpose(2, 0, 1)
+    calls, relaxed, rises = np.reshape(found, (len(systems), len(names), 3)).transpose(2, 0, 1)
     header(title, "Atoms", *names)
-    for (name, build), counts in zip(systems.items(), calls, strict=True):
-        row(name, len(build(seed)), *(int(n) if n < np.inf else "fails" for n in counts))
-    ratios = np.ma.masked_invalid(np.log(calls[:, :1] / calls))
-    row("Ours over each, where both finish", "", *map(float, np.exp(ratios.mean(0))))
+    for (name, build), counts, flags in zip(systems.items(), calls, relaxed, strict=True):
+        cells = (f"{'' if flag else '> '}{n:.0f}" for n, flag in zip(counts, flags, strict=True))
+        row(name, len(build(seed)), *cells)
+    row("Ours over each", "", *map(float, np.exp(np.log(calls[:, :1] / calls).mean(0))))
     row("Largest rise of the energy, eV", "", *map(float, rises.max(0)))
     better = calls[:, [names.index("BFGS"), names.index("PreconLBFGS")]].min(1)
     ratio = np.exp(np.log(calls[:, 0] / better).mean())

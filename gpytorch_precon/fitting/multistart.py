@@ -113,13 +113,10 @@ def _by_scoring(
         trials = descend(part, starts[:-1], is_live[:-1], iterations, TRIAL_TOLERANCE, None)
         starts[:-1], is_live[:-1] = trials.points, trials.losses < bar_on_subset
         is_live[-1] &= losses[-1] < bar_on_subset
-    tolerance: Tensor | float = TOLERANCE
-    if ftol is not None:
-        tolerance = ftol * profile.count.reshape(-1)
+    tolerance = TOLERANCE if ftol is None else ftol * profile.count.reshape(-1)
+    finest = torch.inf
     # The prior on ripples is too rough a guess for its mode to be worth more digits.
-    elif profile.problem.ripples is None:
-        tolerance = max(
-            TOLERANCE * min(1, whole.rows / CHEAP_ROWS) ** _STEEPNESS, _FINEST_TOLERANCE
-        )
-    found = descend(whole, starts, is_live, maxiter, tolerance, bar)
+    if ftol is None and profile.problem.ripples is None:
+        finest = max(TOLERANCE * (whole.rows / CHEAP_ROWS) ** _STEEPNESS, _FINEST_TOLERANCE)
+    found = descend(whole, starts, is_live, maxiter, tolerance, bar, finest)
     return best(found.points, found.losses)

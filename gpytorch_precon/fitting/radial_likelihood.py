@@ -22,7 +22,7 @@ from .search_space import Role
 # With more inputs, the information matrix costs more than the steps that it saves.
 _MOST_INPUTS = 150
 # Jobs are evaluated together while their matrices have this many entries, which fits the cache.
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE = 2**19
 # For the curvature of the hyperpriors, by a difference of their gradients.
 _DIFFERENCE_STEP = 1e-3
 _FEWEST_POINTS = 6

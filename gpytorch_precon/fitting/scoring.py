@@ -1,5 +1,6 @@
 """Newton's method on the average information, from several starts of each batch member at once."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,9 @@ from .radial_likelihood import RadialLikelihood
 
 # What may be left to gain, in nats: at the end, and on a subset. A standard error is worth 0.5.
 TOLERANCE, TRIAL_TOLERANCE = 0.05, 0.3
+# Newton's method finds all digits of a clear optimum in this many steps. A start that takes longer
+# is crawling along a ridge, so a finer tolerance then grows by this factor a step, up to the last.
+_QUICK_STEPS, _IMPATIENCE, _RIDGE_TOLERANCE = 10, 4.0, 1e-3
 # How far one logarithm may move in a step: at first, and at most.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 4.0
 # The radius grows if a step gains this share of what was predicted, and shrinks below the other.
@@ -62,12 +66,14 @@ def descend(
     maxiter: int,
     tolerance: Tensor | float,
     to_beat: Tensor | float | None,
+    finest: float = math.inf,
 ) -> Descent:
     """Descend from those of ``starts`` (``k x b x p``) that are ``wanted`` (``k x b``).
 
     A start ends when it has less than ``tolerance`` nats left to gain. It ends early if it is on
     its way to another's optimum, and then gets an infinite loss. If there is a loss ``to_beat``
-    (``b``, perhaps infinite), it also ends when it cannot beat that and the other starts.
+    (``b``, perhaps infinite), it also ends when it cannot beat that and the other starts. While
+    it converges quickly, it goes on to the ``finest`` tolerance.
     """
     zeros, bounds = torch.zeros_like(starts), likelihood.bounds
     best = _Iterates(starts, zeros[..., 0] + torch.inf, zeros, zeros.diag_embed())
@@ -89,12 +95,12 @@ def descend(
             gained = gained + torch.where(better, gains, 0)
         best = tried.where(better, best)
 
-        curvatures = _corrected(best.informations, secants)
-        steps = _step(best.points, best.gradients, curvatures, radii, bounds)
-        predicted = -(best.gradients * steps).sum(-1) - _quadratic(curvatures, steps)
-        trials = best.points + steps
+        points, gains_hoped = _proposals(best, secants, radii, bounds, jobs)
+        trials, predicted = _put(best.points, jobs, points), _put(predicted, jobs, gains_hoped)
         hope = predicted.maximum(torch.where(better, gains, 0).nan_to_num(posinf=0) / 2)
-        active = active & (hope > tolerance)
+        if iteration > _QUICK_STEPS:
+            finest = max(finest, min(_IMPATIENCE * finest, _RIDGE_TOLERANCE))
+        active = active & ((hope > tolerance) | (hope > finest))
         losses = best.losses.masked_fill(is_copy, torch.inf)
         if len(starts) > 1:
             reach = _SAME_OPTIMUM + (_SAME_WAY * hope if likelihood.is_costly else 0 * hope)
@@ -111,13 +117,31 @@ def _evaluated(
 ) -> _Iterates:
     """The iterates at ``points`` for ``jobs``, and ``others`` for the rest."""
     found = likelihood.evaluate(points, jobs, derivatives=True)
-    news = (points.flatten(0, 1)[jobs], found.loss, found.gradient, found.information)
-    return _Iterates(
-        *(
-            old.flatten(0, 1).index_copy(0, jobs, new).view(old.shape)
-            for old, new in zip(others, news, strict=True)
-        )
-    )
+    news = (_take(points, jobs), found.loss, found.gradient, found.information)
+    return _Iterates(*(_put(old, jobs, new) for old, new in zip(others, news, strict=True)))
+
+
+def _proposals(
+    best: _Iterates,
+    secants: list[tuple[Tensor, Tensor]],
+    radii: Tensor,
+    bounds: Tensor,
+    jobs: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The next point of each of ``jobs``, and the gain that is predicted there."""
+    points, gradients = _take(best.points, jobs), _take(best.gradients, jobs)
+    secants = [(_take(step, jobs), _take(change, jobs)) for step, change in secants]
+    curvatures = _corrected(_take(best.informations, jobs), secants)
+    steps = _step(points, gradients, curvatures, _take(radii, jobs), bounds)
+    return points + steps, -(gradients * steps).sum(-1) - _quadratic(curvatures, steps)
+
+
+def _take(tensor: Tensor, jobs: Tensor) -> Tensor:
+    return tensor.flatten(0, 1).index_select(0, jobs)
+
+
+def _put(tensor: Tensor, jobs: Tensor, new: Tensor) -> Tensor:
+    return tensor.flatten(0, 1).index_copy(0, jobs, new).view(tensor.shape)
 
 
 def _next_radii(radii: Tensor, moves: Tensor, ratios: Tensor) -> Tensor:

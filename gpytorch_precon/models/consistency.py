@@ -67,13 +67,14 @@ class _Steps:
     def __init__(self, sample: _Sample) -> None:
         distances, self.points = sample.squared_distances, len(sample.X)
         nearest = np.argsort(np.where(distances > 0, distances, np.inf))[:, :_NEIGHBOURS]
-        pairs = np.c_[np.arange(self.points).repeat(_NEIGHBOURS), nearest.ravel()]
-        self._start, self._end = np.unique(np.sort(pairs), axis=0).T
+        is_pair = np.zeros(distances.shape, bool)
+        is_pair[np.arange(self.points)[:, None], nearest] = True
+        self._start, self._end = np.triu(is_pair | is_pair.T).nonzero()
         lengths = distances[self._start, self._end]
         self.is_short = lengths <= np.median(lengths)
         before, after = sample.Y[self._start], sample.Y[self._end]
         steps = sample.X[self._end] - sample.X[self._start]
-        sizes = np.linalg.norm(np.c_[before[:, 1:] * steps, after[:, 1:] * steps], axis=1)
+        sizes = np.sqrt(((before[:, 1:] * steps) ** 2 + (after[:, 1:] * steps) ** 2).sum(1))
         self._weights = 1 / np.maximum(sizes / (np.median(sizes) or np.inf), 1)
         self.steps = self._weights[:, None] * steps
         self.rises = self._weights * (after[:, 0] - before[:, 0])
@@ -126,19 +127,24 @@ def contradiction(data: Observations, is_biased: bool = False) -> str | None:
 
 
 def _usable(X: np.ndarray, Y: np.ndarray, noise: np.ndarray) -> _Sample | None:
-    complete = ~np.isnan(Y[:, np.r_[True, np.ptp(X, axis=0) > 0]]).any(1)
+    complete = ~np.isnan(Y[:, _varying_columns(X)]).any(1)
     rows = np.flatnonzero(complete)[np.sort(np.unique(X[complete], axis=0, return_index=True)[1])]
     if len(rows) < _FEWEST_POINTS:
         return None
     if len(rows) > _MOST_POINTS:
         # At random, since every k-th row of a grid can hold an input fixed.
         rows = np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False)
-    columns = np.r_[True, np.ptp(X[rows], axis=0) > 0]
+    columns = _varying_columns(X[rows])
     # In units of the spread of the values, no square below can overflow.
     unit = np.ptp(Y[rows, 0]) or 1.0
     return _Sample(
         X[rows][:, columns[1:]], Y[rows][:, columns] / unit, noise[rows][:, columns] / unit / unit
     )
+
+
+def _varying_columns(X: np.ndarray) -> np.ndarray:
+    """Of Y: the value, and the derivatives along inputs that are not constant."""
+    return np.concatenate([[True], (X[0] != X).any(0)])
 
 
 def _cause(sample: _Sample) -> str | None:
@@ -159,8 +165,11 @@ def _cause(sample: _Sample) -> str | None:
             return best.cause
     if steps.points < _FEWEST_TO_JUDGE_SMOOTHNESS:
         return None
-    allowed = steps.truncation + steps.declared + steps.variances_from(_unpredictable(sample))
-    if np.median(steps.misses**2 - _MARGIN * allowed) > 0:
+    excess = steps.misses**2 - _MARGIN * (steps.truncation + steps.declared)
+    # Most data needs no further excuse, and is spared the smoothing.
+    if np.median(excess) <= 0:
+        return None
+    if np.median(excess - _MARGIN * steps.variances_from(_unpredictable(sample))) > 0:
         return (
             "Both are smooth, yet no rescaling reconciles them. The columns may be other "
             "objectives (give each its own model), be in another order than the inputs, or have "
@@ -175,9 +184,9 @@ def _best_correction(steps: _Steps, total: float) -> _Correction | None:
     best = None
     for describe, features in (
         (_one_factor, whole),
-        (_shifted, np.c_[whole, shift]),
+        (_shifted, np.hstack([whole, shift])),
         (_factor_for_each_input, steps.terms),
-        (_each_shifted, np.c_[steps.terms, steps.steps]),
+        (_each_shifted, np.hstack([steps.terms, steps.steps])),
     ):
         count = features.shape[1]
         # The steps share their points, so no more than this many are independent.
@@ -192,10 +201,11 @@ def _best_correction(steps: _Steps, total: float) -> _Correction | None:
         left = min(left * (steps.points - 1) / freedom, total * (1 - _SIGNIFICANCE))
         reverses = count == 1 and factors[0] < 0
         significant = chance < (_SIGNIFICANCE_OF_REVERSAL if reverses else _SIGNIFICANCE)
+        if not significant or (best is not None and left >= _CLEARLY_BETTER * best.left):
+            continue
         # Long steps across a peak all miss the same way, but right gradients fit the short ones.
         mended = abs(steps.rises - features @ factors) < abs(steps.misses)
-        significant &= mended[steps.is_short].mean() > 1 / 2
-        if significant and (best is None or left < _CLEARLY_BETTER * best.left):
+        if mended[steps.is_short].mean() > 1 / 2:
             by_chance = _CHANCE_GAIN * count * left / freedom
             # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.
             stretch = min(abs(1 - factors[0]), 1) if describe is _shifted else 1
@@ -241,12 +251,11 @@ def _unpredictable(sample: _Sample) -> np.ndarray:
 
     It bounds both the noise and the detail that falls between the points.
     """
-    centred, errors = sample.Y - sample.Y.mean(0), []
-    for lengthscale in _LENGTHSCALES:
-        # The constant lets each left-out fit find its own mean.
-        kernel = 1 + np.exp(-sample.squared_distances / (2 * lengthscale**2))
-        eigenvalues, axes = np.linalg.eigh(kernel)
-        for ridge in _RIDGES:
-            inverse = axes / (eigenvalues + ridge) @ axes.T
-            errors.append(np.square(inverse @ centred / inverse.diagonal()[:, None]).mean(0))
-    return np.broadcast_to(np.min(errors, 0), sample.Y.shape)
+    centred = sample.Y - sample.Y.mean(0)
+    # The constant lets each left-out fit find its own mean.
+    kernels = 1 + np.exp(-sample.squared_distances / (2 * np.square(_LENGTHSCALES))[:, None, None])
+    eigenvalues, axes = np.linalg.eigh(kernels)
+    ridges = np.reshape(_RIDGES, (-1, 1, 1, 1))
+    inverses = axes / (eigenvalues[:, None] + ridges) @ axes.swapaxes(-2, -1)
+    errors = np.square(inverses @ centred / inverses.diagonal(0, -2, -1)[..., None]).mean(-2)
+    return np.broadcast_to(errors.min((0, 1)), sample.Y.shape)
