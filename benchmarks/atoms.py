@@ -15,7 +15,7 @@ from tables import header, row
 
 from gpytorch_precon.integrations.ase import GPOptimizer
 
-FMAX, MOST_STEPS = 0.01, 400
+FMAX, MOST_CALLS = 0.01, 400
 # GPMin factorizes all of its data at each step, and is stopped when that has this many rows.
 MOST_ROWS = 4000
 
@@ -45,19 +45,24 @@ OPTIMIZERS = {
 
 def relax(atoms: Atoms, optimizer) -> tuple[int, bool, float]:
     """The force calls, whether they reached ``FMAX``, and the largest rise of the energy."""
-    steps = MOST_ROWS // (3 * len(atoms) + 1) if optimizer is GPMin else MOST_STEPS
+    budget = MOST_ROWS // (3 * len(atoms) + 1) if optimizer is GPMin else MOST_CALLS
     energies, calculate = [], atoms.calc.calculate
 
     def counted(*args, **kwargs) -> None:
+        if len(energies) == budget:
+            raise RuntimeError("Out of force calls.")
         calculate(*args, **kwargs)
         energies.append(atoms.calc.results["energy"])
 
     atoms.calc.calculate = counted
-    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        with contextlib.suppress(RuntimeError, ValueError):
-            optimizer(atoms, logfile=None).run(fmax=FMAX, steps=steps)
-        calls, is_relaxed = len(energies), np.linalg.norm(atoms.get_forces(), axis=1).max() < FMAX
-    return calls, is_relaxed, max(energies) - energies[0]
+    is_relaxed = False
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.suppress(RuntimeError, ValueError),
+    ):
+        is_relaxed = optimizer(atoms, logfile=None).run(fmax=FMAX, steps=budget)
+    return len(energies), is_relaxed, max(energies) - energies[0]
 
 
 def run(build, name: str, seed: int) -> tuple[int, bool, float]:

@@ -110,6 +110,8 @@ def overhead(arguments) -> None:
     torch.set_num_threads(1)
     header("d", "Time for one iteration, ms", "Over that at d = 15")
     times = {}
+    # The first call pays for imports.
+    minimize(rosenbrock, latin_starts(2)[0], jac=True, maxfev=5)
     for d in (15, 100, 1000):
         start = time.perf_counter()
         result = minimize(rosenbrock, latin_starts(d)[0], jac=True, maxfev=60)

@@ -63,7 +63,7 @@ METALS = {
     "Au on Al(100)": partial(slab, build.fcc100, "Al", "Au", "hollow", 2.0),
     "N on Ni(110)": partial(slab, build.fcc110, "Ni", "N", "shortbridge", 1.5),
     "Au13": partial(particle, partial(cluster.Icosahedron, "Au", 2)),
-    "Ag23": partial(particle, partial(cluster.Decahedron, "Ag", 2, 2, 0)),
+    "Ag decahedron": partial(particle, partial(cluster.Decahedron, "Ag", 2, 2, 0)),
     "Pd38": partial(particle, partial(cluster.Octahedron, "Pd", 4, 1)),
     "Cu55": partial(particle, partial(cluster.Icosahedron, "Cu", 3)),
 }

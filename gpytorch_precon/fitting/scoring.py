@@ -23,8 +23,9 @@ _HOPED_STEPS, _HOPELESS = 6, 3.0
 _STALLED = 0.02
 # Two starts within this many nats of each other's quadratic model are on their way to one optimum.
 _SAME_OPTIMUM = 0.5
-# On large data that widens by this many times what the worse one expects from its next step.
-_SAME_WAY = 4.0
+# That widens by this many times what the worse one expects from its next step: on large data, and
+# on small data, which has more optima and so must first have left its guesses behind by some steps.
+_SAME_WAY, _SAME_WAY_IF_SMALL, _STEPS_FROM_GUESS = 4.0, 1.0, 2
 # The information is the curvature only if the model is right. This many of the latest steps correct
 # it, if they were short enough for the curvature to be about constant along them.
 _SECANTS, _LONGEST_SECANT = 3, 1.0
@@ -103,7 +104,8 @@ def descend(
         active = active & ((hope > tolerance) | (hope > finest))
         losses = best.losses.masked_fill(is_copy, torch.inf)
         if len(starts) > 1:
-            reach = _SAME_OPTIMUM + (_SAME_WAY * hope if likelihood.is_costly else 0 * hope)
+            if_small = _SAME_WAY_IF_SMALL * (iteration >= _STEPS_FROM_GUESS)
+            reach = _SAME_OPTIMUM + (_SAME_WAY if likelihood.is_costly else if_small) * hope
             is_copy = is_copy | _follows_another(trials, best.informations, losses, reach)
             active = active & ~is_copy
         if to_beat is not None:
