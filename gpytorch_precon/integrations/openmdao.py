@@ -163,7 +163,7 @@ class GPDriver(Driver):
         if not self._solved(x0):
             raise AnalysisError("The model fails at the start. Start from another design.")
         matrix = self._compute_totals(names, list(self._designvars), "array").copy()
-        totals = self._total_jac_linear
+        totals: Any = self._total_jac_linear
         if not (totals._resp_unit_scalers or totals._desvar_unit_scalers):
             # OpenMDAO applies the scalers to this matrix, but may leave out changes of units.
             rows = _unit_factors([self._cons[name] for name in names])
