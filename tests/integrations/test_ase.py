@@ -80,10 +80,10 @@ def test_it_finds_the_energy_that_bfgs_does_in_fewer_calls(name):
 
 
 def test_a_molecule_takes_half_the_calls_and_never_climbs():
-    (ours, rise), (theirs, _) = (
+    (ours, is_relaxed, rise), (theirs, _, _) = (
         relax(MOLECULES["ethanol"](0), each) for each in (GPOptimizer, BFGS)
     )
-    assert ours < theirs / 2 and rise < 1
+    assert is_relaxed and ours < theirs / 2 and rise < 1
 
 
 def test_the_log_the_trajectory_observers_and_maxstep(tmp_path):
