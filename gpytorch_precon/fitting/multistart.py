@@ -115,8 +115,7 @@ def _by_scoring(
         is_live[-1] &= losses[-1] < bar_on_subset
     tolerance = TOLERANCE if ftol is None else ftol * profile.count.reshape(-1)
     finest = torch.inf
-    # The prior on ripples is too rough a guess for its mode to be worth more digits.
-    if ftol is None and profile.problem.ripples is None:
+    if ftol is None:
         finest = max(TOLERANCE * (whole.rows / CHEAP_ROWS) ** _STEEPNESS, _FINEST_TOLERANCE)
     found = descend(whole, starts, is_live, maxiter, tolerance, bar, finest)
     return best(found.points, found.losses)
