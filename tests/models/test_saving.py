@@ -6,9 +6,12 @@ from pathlib import Path
 import pytest
 import torch
 from botorch.models import ModelListGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
+from botorch.models.transforms.input import Log10
 from gpytorch.constraints import Interval
-from gpytorch.kernels import ScaleKernel
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import LinearMean
 from helpers import rebuilt, shaken
 from oracles import KERNELS, assert_close, rand, wave_data
 
@@ -31,6 +34,48 @@ WITH_MORE_KEYS = {
     "ripples.present": GradientEnhancedGP,
     "bias.raw": lambda X, Y: GradientEnhancedGP(X, Y, biased_gradients=True),
     "variance_factor": lambda X, Y: LocalGradientGP(X, Y, neighbours=8),
+}
+
+
+class Decay(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.size, self.rate = (torch.nn.Parameter(torch.tensor(1.0)) for _ in range(2))
+
+    def forward(self, X):
+        return self.size * (-self.rate * X[..., 0]).exp()
+
+
+def of_first_output(model_class=GradientEnhancedGP, **makers):
+    return lambda X, Y: model_class(X, Y[:, :3], **{name: make() for name, make in makers.items()})
+
+
+WITH_PARTS = {
+    "two outputs": lambda X, Y: GradientEnhancedGP(X, Y, num_outputs=2),
+    "two outputs with parts": lambda X, Y: GradientEnhancedGP(
+        X, Y, mean_module=LinearMean(2), outcome_transform=Log(), num_outputs=2
+    ),
+    "linear mean": of_first_output(mean_module=lambda: LinearMean(2)),
+    "own mean": of_first_output(mean_module=Decay, outcome_transform=lambda: Standardize(1)),
+    "stock parts": of_first_output(
+        likelihood=GaussianLikelihood,
+        covar_module=lambda: ScaleKernel(MaternKernel(ard_num_dims=2)),
+        input_transform=lambda: Normalize(2),
+    ),
+    "logarithms": of_first_output(
+        input_transform=lambda: Log10([0]),
+        outcome_transform=lambda: ChainedOutcomeTransform(a=Log(), b=Standardize(1)),
+    ),
+    "warp": of_first_output(
+        input_transform=lambda: Warp(2, [0, 1], bounds=torch.tensor([[0.0] * 2, [1.5] * 2]))
+    ),
+    "known noise of values": of_first_output(train_Yvar=lambda: torch.full((9, 1), 1e-4)),
+    "local with parts": of_first_output(
+        LocalGradientGP,
+        mean_module=lambda: LinearMean(2),
+        outcome_transform=Log,
+        neighbours=lambda: 5,
+    ),
 }
 
 
@@ -95,6 +140,14 @@ def test_stored_ripples_bias_and_local_states_open_whole(key):
     model = WITH_MORE_KEYS[key](stored["X"], stored["Y"])
     model.load_state_dict(stored["state"])
     assert key in stored["state"]
+    assert_close(predictions(model, stored["X_test"]), stored["predictions"], 1e-7)
+
+
+@pytest.mark.parametrize("name", WITH_PARTS)
+def test_stored_outputs_means_and_transforms_open_whole(name):
+    stored = torch.load(FIXTURES / "state_v1_outputs_means_transforms.pt", weights_only=True)[name]
+    model = WITH_PARTS[name](stored["X"], stored["Y"])
+    model.load_state_dict(stored["state"])
     assert_close(predictions(model, stored["X_test"]), stored["predictions"], 1e-7)
 
 
