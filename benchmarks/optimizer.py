@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from tables import header, row
 
 from gpytorch_precon import minimize
-from gpytorch_precon.experiments.rosenbrock import latin_starts, rosenbrock
+from gpytorch_precon.paper.rosenbrock import latin_starts, rosenbrock
 
 BUDGET = 3000
 # Each runs until it can go no further; the harness decides when it has arrived.

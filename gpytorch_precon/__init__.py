@@ -15,7 +15,7 @@ from .linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 if TYPE_CHECKING:
     from .models.cross_validation import cross_validate
-    from .models.gp import GradientEnhancedGP
+    from .models.exact import GradientEnhancedGP
     from .models.leave_one_out import loo_cv
     from .models.local import LocalGradientGP
     from .optim.optimizer import Optimizer
@@ -28,7 +28,7 @@ __version__ = "0.1.0"
 
 # Importing BoTorch changes linear_operator's global settings, so these load on first use.
 _NEED_BOTORCH = {
-    "GradientEnhancedGP": ".models.gp",
+    "GradientEnhancedGP": ".models.exact",
     "LocalGradientGP": ".models.local",
     "cross_validate": ".models.cross_validation",
     "Optimizer": ".optim.optimizer",

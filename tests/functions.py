@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpytorch_precon.experiments.rosenbrock import rosenbrock
+from gpytorch_precon.paper.rosenbrock import rosenbrock
 
 __all__ = ["Recorded", "bowl", "rosenbrock"]
 

@@ -8,13 +8,14 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "gpytorch_precon"
 LAYERS = [
     "integrations",
-    "experiments",
+    "paper",
     "optim",
     "models",
     "fitting",
     "inference",
     "kernels",
     "linalg",
+    "hosts",
 ]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_bytes())

@@ -1,29 +1,16 @@
 """L-BFGS-B for a batch of independent problems that are evaluated together."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
 import torch
 from botorch.generation.gen import get_reasons_against_fast_path
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from ..linalg.modes import one_blas_thread
+
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep NumPy's and SciPy's idle BLAS threads from spinning on the cores that torch needs."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 @one_blas_thread()

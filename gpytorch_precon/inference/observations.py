@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..linalg.factors import concatenate
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import outside_inference_mode
 from .layout import Layout, find_layout
 
 
@@ -29,7 +29,7 @@ class Observations:
     @classmethod
     def copy_of(cls, X: Tensor, Y: Tensor, noise: Tensor | None) -> "Observations":
         """Observations that share no memory with the caller's tensors, but keep their graphs."""
-        with lasting_tensors(torch.is_grad_enabled()):
+        with outside_inference_mode(torch.is_grad_enabled()):
             return cls(X.clone(), Y.clone(), None if noise is None else noise.clone())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observations":
@@ -50,7 +50,7 @@ class Observations:
 
     @cached_property
     def layout(self) -> Layout:
-        with lasting_tensors(grad=False):
+        with outside_inference_mode(grad=False):
             return find_layout(self.X, self.Y, self.noise)
 
     def by_derivative(self, like_Y: Tensor) -> Tensor:

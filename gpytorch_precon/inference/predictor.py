@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels.blocks import differences
 from ..linalg.factors import ExtendedFactor, Factor
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import outside_inference_mode
 from .noise import typical_noise
 from .observations import Observations
 from .prediction import Prediction, Solution
@@ -63,7 +63,7 @@ class Predictor:
         if self._factor_has_graph or self.data.requires_grad:
             return self._solve(max_memory)
         if not self._solutions:
-            with lasting_tensors(grad=False):
+            with outside_inference_mode(grad=False):
                 self._solutions.append(self._solve(max_memory))
         return self._solutions[0]
 
@@ -84,7 +84,7 @@ class Predictor:
             for_fantasies = [key for key in self._factors if key != self.nugget]
             if nugget != self.nugget and len(for_fantasies) == _DEEPEST_LOOKAHEAD:
                 del self._factors[for_fantasies[0]]
-            with lasting_tensors(grad=False):
+            with outside_inference_mode(grad=False):
                 self._factors[nugget] = self._factorize(nugget, max_memory)
         return self._factors[nugget]
 

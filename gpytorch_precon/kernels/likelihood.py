@@ -3,16 +3,12 @@
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-
-def log_positive() -> Positive:
-    """The constraint whose raw parameter is the logarithm, so that any scale is as easy."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
+from .structure import log_positive
 
 
 class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):

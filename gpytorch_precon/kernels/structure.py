@@ -8,12 +8,18 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.constraints import Positive
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from ..linalg.memory import check_max_memory
 from ..linalg.nugget import Nugget, Nuggets, resolve_nugget
 from .covariance import Covariance, Product, Radial, Sum
+
+
+def log_positive() -> Positive:
+    """The constraint whose raw parameter is the logarithm, so that any scale is as easy."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 class Leaf(Kernel):

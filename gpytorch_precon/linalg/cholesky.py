@@ -7,7 +7,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .modes import final_derivative
+from .modes import forbid_second_derivative
 from .triangular import inverse_from_cholesky, solve_lower
 
 
@@ -108,7 +108,9 @@ class _InvQuadLogdet(torch.autograd.Function):
             )
         if torch.is_grad_enabled():
             sources = (link, by_quadratic, by_logdet)
-            gradients = [g if g is None else final_derivative(g, *sources) for g in gradients]
+            gradients = [
+                g if g is None else forbid_second_derivative(g, *sources) for g in gradients
+            ]
         return *gradients, None
 
 

@@ -1,15 +1,17 @@
-"""Autograd's modes, for results that outlive a call or cannot be differentiated again."""
+"""The modes that work runs in: autograd's, and the number of BLAS threads."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 
 @contextmanager
-def lasting_tensors(grad: bool) -> Iterator[None]:
+def outside_inference_mode(grad: bool) -> Iterator[None]:
     """Compute tensors that will be kept, whatever mode the caller happens to be in.
 
     A tensor made under ``torch.inference_mode`` could never again take part in autograd.
@@ -18,7 +20,7 @@ def lasting_tensors(grad: bool) -> Iterator[None]:
         yield
 
 
-def final_derivative(derivative: Tensor, *sources: Tensor) -> Tensor:
+def forbid_second_derivative(derivative: Tensor, *sources: Tensor) -> Tensor:
     """``derivative``, which raises if it is differentiated along any of its ``sources``.
 
     PyTorch's ``once_differentiable`` lets ``autograd.grad`` treat it as a constant instead.
@@ -37,3 +39,15 @@ class _FinalDerivative(torch.autograd.Function):
             "The likelihood has first derivatives only. For its Hessian, take differences of "
             "its gradient, or differentiate model.train_covariance().to_dense() yourself."
         )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep NumPy's and SciPy's idle BLAS threads from spinning on the cores that torch needs."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield

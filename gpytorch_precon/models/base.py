@@ -27,7 +27,7 @@ from ..kernels.structure import (
     placements,
 )
 from ..linalg.memory import check_max_memory
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import outside_inference_mode
 from ..linalg.nugget import Nugget
 from .data_owner import DataOwner
 from .modules.bias import GradientBias
@@ -335,10 +335,10 @@ class StatefulGP(DataOwner):
         is_stale = cache is None or cache[0] is not data or cache[2].predictor.nugget != nugget
         if cache is None or is_stale or not cache[1].matches(snapshot):
             check_kernel(self.covar_module, data.X.shape[-1])
-            with lasting_tensors(grad=False):
+            with outside_inference_mode(grad=False):
                 # Copies, since a posterior computes its covariance only when asked.
                 prior, transforms = self.build_prior(frozen=True), self.transforms().frozen()
-            with lasting_tensors(grad=self.is_conditioned):
+            with outside_inference_mode(grad=self.is_conditioned):
                 latent = transforms.latent(data if self.is_conditioned else data.detached())[0]
                 predictor = self.predictor_for(prior, latent, nugget)
             self._cache = cache = data, snapshot, Frozen(predictor, transforms)

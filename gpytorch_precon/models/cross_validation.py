@@ -14,11 +14,11 @@ from torch import Tensor
 from ..inference.observations import Observations
 from ..inference.prediction import BOTH, VALUE
 from .consistency import contradiction
+from .fit import fit_model, refit_briefly
 from .gradient_model import GradientModel
 from .modules.chain_rule import with_slopes
 from .outputs import joined
 from .posteriors import Query
-from .training import fit, refit_briefly
 
 _LEVEL = 0.95
 # A fold's errors are measured at no more than this many points, which pins the coverage to 1%.
@@ -167,7 +167,7 @@ def cross_validate(model: GradientModel, folds: int = 5) -> CrossValidation:
     if data.Y[..., 1:].isfinite().any():
         alone = model.on_data(data.values_alone())
         alone.was_fitted = False
-        fit(alone)
+        fit_model(alone)
     parts = [_hold_out(model, alone, data, group) for group in groups]
     held = _HeldOut(*(torch.cat(column, -2) for column in zip(*parts, strict=True)))
     squares = (held.latent - held.mean).square() / held.variance

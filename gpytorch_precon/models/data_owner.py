@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..inference.noise import noise_for_new_points
 from ..inference.observations import Observations
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import outside_inference_mode
 from .outputs import lifted, split
 from .refusals import RefusingGP
 from .transforms import Transforms
@@ -135,7 +135,7 @@ class DataOwner(RefusingGP):
 
     def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         data = self.observations
-        with lasting_tensors(grad=True):
+        with outside_inference_mode(grad=True):
             if (converted := data.map(function)) is not data:
                 self.own(converted, self.is_conditioned)
         # ExactGP's version would convert the views.

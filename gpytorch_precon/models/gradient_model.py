@@ -18,13 +18,13 @@ from ..inference.prediction import GRADIENT, VALUE
 from ..linalg.nugget import Nugget
 from .base import Parts, StatefulGP
 from .distributions import ValueNormal
+from .fit import fit_mll
 from .hyperparameters import Hyperparameters, hyperparameters_of
 from .modules.input_transform import Affine, prepare_input_transform
 from .modules.likelihood import check_likelihood
 from .modules.outcome_transform import prepare_outcome_transform
 from .outputs import checked_indices, joined, lifted, split
 from .posteriors import Query
-from .training import fit_mll
 from .transforms import Transforms
 from .validation import (
     as_value_variances,

@@ -10,7 +10,7 @@ from ..inference.leave_one_out import leave_one_out
 from ..inference.noise import typical_noise
 from ..inference.prediction import VALUE
 from .distributions import Moments
-from .gp import GradientEnhancedGP
+from .exact import GradientEnhancedGP
 from .local import LocalGradientGP
 from .outputs import joined
 from .posteriors import in_users_units

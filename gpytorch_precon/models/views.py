@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..inference.observations import Observations
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import outside_inference_mode
 
 
 def _over_values(name: str, gap: float) -> Callable[..., Any]:
@@ -50,7 +50,7 @@ class Views:
 
     @classmethod
     def of(cls, data: Observations) -> "Views":
-        with lasting_tensors(grad=True):
+        with outside_inference_mode(grad=True):
             X, Y = (t.expand(*data.batch_shape, -1, -1).clone() for t in (data.X, data.Y))
             return cls(X, Y.as_subclass(Targets)).acknowledged()
 

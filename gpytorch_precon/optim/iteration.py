@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..models.warm_start import WarmStart
 from . import convergence, noise_floor, restoration, verdicts
 from .convergence import TOLERATED_ERROR
 from .gradient_check import silent_probe
@@ -12,7 +13,7 @@ from .planning import fit_local_model, propose, propose_restoration, radius_vect
 from .smoothing import smoothed
 from .state import Run
 from .step.curvature import Frame
-from .step.local_model import LocalData, LocalModel, Surrogate, WarmStart
+from .step.local_model import LocalData, LocalModel, Surrogate
 from .step.proposal import Caps, Proposal
 from .step.quasi_newton_surrogate import QuasiNewtonSurrogate
 from .verdicts import Reason, Verdict

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..fitting.lbfgs import one_blas_thread
-from ..linalg.modes import lasting_tensors
+from ..linalg.modes import one_blas_thread, outside_inference_mode
 from ..linalg.nugget import check_max_cond
-from ..models.gp import GradientEnhancedGP
+from ..models.exact import GradientEnhancedGP
 from .acceptance import judged, set_aside
 from .checkpoint import Checkpoint
 from .identity import identity_of
@@ -83,7 +82,7 @@ def _check_number(name: str, value: Any, expected: str, holds: Callable[[float],
 @contextmanager
 def _own_arithmetic() -> Iterator[None]:
     """For our computations, which test for overflow themselves. The user's run outside it."""
-    with one_blas_thread(), lasting_tensors(grad=False), np.errstate(all="ignore"):
+    with one_blas_thread(), outside_inference_mode(grad=False), np.errstate(all="ignore"):
         yield
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..models.gp import GradientEnhancedGP
+from ..models.exact import GradientEnhancedGP
 from .loop import Loop, new_run
 
 

@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..models.warm_start import WarmStart
 from .problem.arrays import norm
 from .problem.evaluation import Evaluation
 from .problem.hessian import HessianGuess, Metric
 from .problem.optimality import Optimality, optimality_at
 from .problem.problem import Problem
 from .problem.units import Units, adapted_scales, first_scales, function_units
-from .step.local_model import WarmStart
 
 # Only this many of the latest evaluations shape a step, so that its cost does not grow.
 _MEMORY = 150

@@ -7,7 +7,7 @@ from oracles import KERNELS, assert_close, autograd_matrix, rand, randn, scalar_
 from torch.func import functional_call
 
 from gpytorch_precon import DiagonallyScaledLinearOperator, block_nugget, gershgorin_nugget
-from gpytorch_precon.kernels.likelihood import log_positive
+from gpytorch_precon.kernels.structure import log_positive
 
 RBF, MATERN, RQ = KERNELS
 each_kernel = pytest.mark.parametrize("kernel_class", KERNELS)

@@ -6,8 +6,8 @@ import torch
 from helpers import fitted
 from oracles import KERNELS, assert_close, rand, randn, wave, with_gradients
 
-from gpytorch_precon.experiments.illustrations import two_sines
-from gpytorch_precon.experiments.maps import ten_point_design
+from gpytorch_precon.paper.illustrations import two_sines
+from gpytorch_precon.paper.maps import ten_point_design
 
 
 def exact_block(kernel, lengthscale, x, y):

@@ -12,7 +12,7 @@ from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.fitting.profile_likelihood import ProfileLikelihood
 from gpytorch_precon.fitting.radial_likelihood import RadialLikelihood
 from gpytorch_precon.fitting.scoring import descend
-from gpytorch_precon.models.roles import fit_problem
+from gpytorch_precon.models.fit_problem import fit_problem
 
 
 def matrices(action, rows):

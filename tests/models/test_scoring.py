@@ -12,8 +12,8 @@ from oracles import assert_close, randn, wave_data
 from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.fitting.profile_likelihood import ProfileLikelihood
 from gpytorch_precon.fitting.radial_likelihood import RadialLikelihood
+from gpytorch_precon.models.fit_problem import fit_problem
 from gpytorch_precon.models.modules.ripples import Ripples
-from gpytorch_precon.models.roles import fit_problem
 
 ARGUMENTS = {
     "default": dict,

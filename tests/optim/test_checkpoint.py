@@ -20,7 +20,7 @@ DISK = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
 KILLED_RUN = """
 import os, signal, sys, torch
 from gpytorch_precon import minimize
-from gpytorch_precon.experiments.rosenbrock import rosenbrock
+from gpytorch_precon.paper.rosenbrock import rosenbrock
 
 torch.set_num_threads(1)
 calls = []

@@ -7,10 +7,10 @@ from oracles import assert_close, tensor, wave_data
 from scipy.optimize import minimize as scipy_minimize
 
 from gpytorch_precon import TrustRegion, TrustRegionAcquisition, minimize, select_window
-from gpytorch_precon.experiments.rosenbrock import latin_starts
 from gpytorch_precon.optim.step.curvature import Frame, quasi_newton_frame
 from gpytorch_precon.optim.step.local_model import LocalData
 from gpytorch_precon.optim.step.quasi_newton_surrogate import QuasiNewtonSurrogate
+from gpytorch_precon.paper.rosenbrock import latin_starts
 
 
 @pytest.mark.parametrize(("d", "limit"), [(2, 28), (5, 52), (10, 82)])

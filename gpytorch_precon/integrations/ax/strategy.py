@@ -11,8 +11,9 @@ from ax.storage.botorch_modular_registry import register_model
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 
-from ...models.gp import GradientEnhancedGP
-from .surrogate import GradientSurrogate, ModelOfGradientDatasets, Surrogate
+from ...models.exact import GradientEnhancedGP
+from ...optim.step.local_model import Surrogate
+from .surrogate import GradientSurrogate, ModelOfGradientDatasets
 from .transforms import ApplyChainRule, CollectDerivatives
 
 # Ax saves and loads only the classes that it has been told of.

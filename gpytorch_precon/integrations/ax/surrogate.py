@@ -7,7 +7,7 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from ...models.gp import GradientEnhancedGP
+from ...models.exact import GradientEnhancedGP
 from .transforms import METADATA_KEY
 
 # For a metric, a trial and a point: each parameter's derivative, and its standard error.

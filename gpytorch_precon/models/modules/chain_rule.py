@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...linalg.modes import lasting_tensors
+from ...linalg.modes import outside_inference_mode
 
 Function = Callable[[Tensor], Tensor]
 
@@ -32,7 +32,7 @@ def with_slopes(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def derivative_along(function: Function, x: Tensor, direction: Tensor, keep_graph: bool) -> Tensor:
     """The Jacobian times ``direction``, by two reverse passes, which every torch function has."""
-    with lasting_tensors(grad=True):
+    with outside_inference_mode(grad=True):
         point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
         y = function(point)
         weights = torch.zeros_like(y, requires_grad=True)

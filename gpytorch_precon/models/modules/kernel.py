@@ -7,9 +7,15 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from ...kernels.base import PreconditionedRadialKernelGrad
-from ...kernels.likelihood import log_positive
 from ...kernels.profiles import PreconditionedRBFKernelGrad
-from ...kernels.structure import Placement, expanded, overall_scales, placements, used_inputs
+from ...kernels.structure import (
+    Placement,
+    expanded,
+    log_positive,
+    overall_scales,
+    placements,
+    used_inputs,
+)
 from ..validation import check_batch
 from .stock_kernels import with_twins
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ...linalg.factors import concatenate
-from ...linalg.modes import lasting_tensors
+from ...linalg.modes import outside_inference_mode
 from .input_transform import Affine
 
 # For each of GPyTorch's means, how many dimensions each parameter has beside those of the batch.
@@ -64,7 +64,7 @@ class ModuleTrend:
 
     def _entries(self, X: Tensor, components: int) -> Tensor:
         keep_graph = torch.is_grad_enabled() and (X.requires_grad or self.requires_grad)
-        with lasting_tensors(grad=keep_graph or components > 1):
+        with outside_inference_mode(grad=keep_graph or components > 1):
             point = X if X.requires_grad or components == 1 else X.clone().requires_grad_()
             entries = _as_columns(self.module(point), point)
             if entries.shape[-1] > 1:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.modes import lasting_tensors
+from ...linalg.modes import outside_inference_mode
 from .arrays import EPS, as_array
 from .evaluation import Evaluation
 from .problem import Problem
@@ -93,7 +93,7 @@ def evaluate_constraints(
 def _by_autograd(
     problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray
 ) -> tuple[Any, Any]:
-    with lasting_tensors(grad=True):
+    with outside_inference_mode(grad=True):
         point = torch.tensor(x.reshape(problem.shape), device=problem.device, requires_grad=True)
         try:
             # A clone, which fun may change in place.

@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from ...models.gp import GradientEnhancedGP
+from ...models.exact import GradientEnhancedGP
 from ..problem.arrays import norm
 from .local_model import Mean
 

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.gp import GradientEnhancedGP
+from ...models.exact import GradientEnhancedGP
+from ...models.warm_start import WarmStart
 from ..problem.hessian import Metric
 from .curvature import Frame
 
 # From a step w in a frame to the change of each of k functions, and their gradients (``k x d``).
 Mean = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-WarmStart = dict[str, list[float]]
 
 
 @dataclass(frozen=True, eq=False)

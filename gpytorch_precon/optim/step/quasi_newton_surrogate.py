@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...fitting.grid import best_on_grid
-from ...kernels.likelihood import log_positive
+from ...fitting.likelihood import best_on_grid
 from ...kernels.profiles import PreconditionedRQKernelGrad
+from ...kernels.structure import log_positive
 from ...linalg.nugget import block_nugget
-from ...models.gp import GradientEnhancedGP
-from ...models.training import fit
+from ...models.exact import GradientEnhancedGP
+from ...models.fit import fit_model
+from ...models.warm_start import WarmStart
 from ..problem.arrays import nonzero, norm
 from .acquisition import MeanAcquisition, TrustRegionAcquisition
 from .curvature import Frame, quasi_newton_frame
-from .local_model import LocalData, LocalModel, WarmStart, as_targets
+from .local_model import LocalData, LocalModel, as_targets
 from .window import select_window
 
 # Lengthscales to try, in radii of the window. A grid has no local optima to stick in.
@@ -159,7 +160,7 @@ def _as_model(
     kernel = _new_kernel(Y.shape[:-2])
     kernel.lengthscale = torch.from_numpy(lengthscales).view(kernel.raw_lengthscale.shape)
     model = GradientEnhancedGP(X, Y, 0.0, covar_module=kernel, max_cond=max_cond)
-    fit(model)
+    fit_model(model)
     return model
 
 

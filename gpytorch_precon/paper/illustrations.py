@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..kernels.profiles import PreconditionedRBFKernelGrad
 from ..linalg.nugget import block_nugget, gershgorin_nugget, trace_nugget
-from ..models.gp import GradientEnhancedGP
-from ..models.training import fit
+from ..models.exact import GradientEnhancedGP
+from ..models.fit import fit_model
 from .maps import KERNELS, make_kernel
 
 
@@ -22,7 +22,7 @@ def one_dimension() -> dict[str, Any]:
     X = torch.tensor([[3.5], [4.5], [5.5], [6.5]], dtype=torch.float64)
     grid, Y = torch.linspace(2.7, 7.5, 241, dtype=X.dtype).unsqueeze(-1), two_sines(X)
     enhanced, free = GradientEnhancedGP(X, Y, 0.0), GradientEnhancedGP(X, Y[:, :1], 0.0)
-    fit(enhanced)
+    fit_model(enhanced)
     free.load_state_dict(enhanced.state_dict())
     hyperparameters = enhanced.hyperparameters()
     posteriors = {

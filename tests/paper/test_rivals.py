@@ -5,14 +5,14 @@ import torch
 from helpers import fit, log_likelihood
 from oracles import KERNELS, assert_close, autograd_matrix, rand, scalar_formula, tensor
 
-from gpytorch_precon.experiments.maps import ten_point_design
-from gpytorch_precon.experiments.rivals import (
+from gpytorch_precon.models.fit import fit_model as fit_closed_forms
+from gpytorch_precon.paper.maps import ten_point_design
+from gpytorch_precon.paper.rivals import (
     BaselineGP,
     RescalingGP,
     condition_number,
     required_distance,
 )
-from gpytorch_precon.models.training import fit as fit_closed_forms
 
 
 @pytest.mark.parametrize("rival", [BaselineGP, RescalingGP])

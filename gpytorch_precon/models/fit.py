@@ -27,8 +27,8 @@ from ..kernels.covariance import Radial
 from ..linalg.memory import require_memory
 from .base import StatefulGP
 from .consistency import contradiction
+from .fit_problem import fit_problem
 from .modules.ripples import Ripples
-from .roles import fit_problem
 
 # BoTorch retries after a failed factorization, which cannot happen here.
 _RETRY_OPTIONS = {
@@ -84,7 +84,7 @@ def fit_mll(
     warn_if_long(*work, data.X, _USERS_FRAME)
     if is_ours:
         with progress_bar(*work, progress) as report:
-            fit(model, report, **options)
+            fit_model(model, report, **options)
     else:
         model.prepare_for_fit()
         closure = closure and partial(closure, **(closure_kwargs or {}))
@@ -92,7 +92,7 @@ def fit_mll(
     return mll.eval()
 
 
-def fit(model: StatefulGP, report: Report | None = None, **options: Any) -> None:
+def fit_model(model: StatefulGP, report: Report | None = None, **options: Any) -> None:
     """Maximize the likelihood. An interrupted fit changes nothing."""
     with _undone_on_error(model):
         model.prepare_for_fit()

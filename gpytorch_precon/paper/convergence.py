@@ -10,32 +10,17 @@ from typing import Any
 
 import joblib
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from ..linalg.factors import DenseFactor, SubspaceFactor
-from ..models.gp import GradientEnhancedGP
 from ..optim.files import write_json
 from ..optim.loop import Loop
 from .plain_loop import RIVALS, paper_loop
-from .rivals import BaselineGP, condition_number
+from .rivals import factorized_condition
 from .rosenbrock import rosenbrock
 
 MAX_COND = 1e10
 TOLERANCE = 1e-12
 METHODS = (*RIVALS, "preconditioning")
-
-
-@torch.no_grad()
-def factorized_condition(model: GradientEnhancedGP) -> float:
-    """The condition number of the matrix that the model's method factorizes."""
-    if isinstance(model, BaselineGP):
-        return condition_number(model.regularized_matrix()).item()
-    factor = model.solution().factor
-    assert isinstance(factor, DenseFactor | SubspaceFactor)
-    parts = (factor.inside, factor.outside) if isinstance(factor, SubspaceFactor) else (factor,)
-    roots = torch.cat([torch.linalg.svdvals(part.cholesky.lower) for part in parts])
-    return (roots.max() / roots.min()).item() ** 2
 
 
 def descend(optimizer: Loop, report: Callable[[float], None]) -> dict[str, Any]:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from gpytorch_precon.experiments.cli import main
-from gpytorch_precon.experiments.convergence import Job, run_all
-from gpytorch_precon.experiments.rosenbrock import latin_starts, rosenbrock
+from gpytorch_precon.paper.cli import main
+from gpytorch_precon.paper.convergence import Job, run_all
+from gpytorch_precon.paper.rosenbrock import latin_starts, rosenbrock
 
 
 def test_the_demo_converges_and_reports(tmp_path, capsys):

@@ -18,10 +18,11 @@ from torch.nn.functional import pad
 from ..fitting.profile_likelihood import ProfileLikelihood
 from ..inference.prior import Prior
 from ..inference.systems import observed_matrix
+from ..linalg.factors import DenseFactor, SubspaceFactor
 from ..linalg.nugget import gershgorin_nugget
-from ..models.gp import GradientEnhancedGP
-from ..models.roles import fit_problem
-from ..optim.step.plain_surrogate import first_guesses, warm_start_of
+from ..models.exact import GradientEnhancedGP
+from ..models.fit_problem import fit_problem
+from ..models.warm_start import first_guesses, warm_start_of
 
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
 _MARGIN = 1e-4
@@ -193,3 +194,15 @@ class RescalingGP(BaselineGP):
                 break
             self._stretch_along(1 / self.hyperparameters().lengthscale)
             active = self.search(warm_start_of(self))
+
+
+@torch.no_grad()
+def factorized_condition(model: GradientEnhancedGP) -> float:
+    """The condition number of the matrix that the model's method factorizes."""
+    if isinstance(model, BaselineGP):
+        return condition_number(model.regularized_matrix()).item()
+    factor = model.solution().factor
+    assert isinstance(factor, DenseFactor | SubspaceFactor)
+    parts = (factor.inside, factor.outside) if isinstance(factor, SubspaceFactor) else (factor,)
+    roots = torch.cat([torch.linalg.svdvals(part.cholesky.lower) for part in parts])
+    return (roots.max() / roots.min()).item() ** 2

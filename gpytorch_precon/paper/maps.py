@@ -14,8 +14,8 @@ from ..kernels.profiles import (
     PreconditionedRBFKernelGrad,
     PreconditionedRQKernelGrad,
 )
-from ..models.gp import GradientEnhancedGP
-from ..models.training import fit
+from ..models.exact import GradientEnhancedGP
+from ..models.fit import fit_model
 from .convergence import MAX_COND
 from .plain_loop import RIVALS
 from .rivals import BaselineGP, condition_number
@@ -58,7 +58,7 @@ def unconstrained_fit(method: str, kernel_name: str, X: Tensor, Y: Tensor) -> Gr
     model = GradientEnhancedGP(
         X, targets, 0.0, covar_module=kernel, max_cond=MAX_COND, nugget="gershgorin"
     )
-    fit(model)
+    fit_model(model)
     return model
 
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from ..models.gp import GradientEnhancedGP
+from ..models.exact import GradientEnhancedGP
+from ..models.warm_start import WarmStart, search_briefly, warm_start_of
 from ..optim.loop import Loop, new_run
 from ..optim.step.curvature import Frame
-from ..optim.step.local_model import LocalData, LocalModel, WarmStart, as_targets
-from ..optim.step.plain_surrogate import local_model_of, search_briefly, warm_start_of
+from ..optim.step.local_model import LocalData, LocalModel, as_targets
+from ..optim.step.plain_surrogate import local_model_of
 from ..optim.step.window import select_window
 from .rivals import BaselineGP, RescalingGP
 
