@@ -1,6 +1,7 @@
 """An Ax client with derivatives as metrics, against the chain rule worked by hand."""
 
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -110,6 +111,25 @@ def test_the_search_finds_the_minimum_and_survives_saving(tmp_path):
     best, predicted, _, _ = client.get_best_parameterization()
     assert predicted["drag"][0] == pytest.approx(only_drag(**best)["drag"], abs=0.1)
     assert only_drag(**best)["drag"] < 1
+
+
+def test_a_client_saved_by_an_earlier_version_goes_on():
+    """It has seven trials of ``metrics``, and the model proposed the last two."""
+    path = Path(__file__).parents[1] / "fixtures" / "ax_client_v1.json"
+    client = Client.load_from_json_file(str(path))
+    ((index, point),) = client.get_next_trials(1).items()
+    assert index == 7
+    assert [model.train_targets.shape for model in models_of(client)] == [(7, 3), (7, 3)]
+
+    points = [{"angle": 2.0, "rate": 1e-3}, {"angle": 0.5, "rate": 1e-2}]
+    drags = [prediction["drag"][0] for prediction in client.predict(points)]
+    assert drags == pytest.approx([metrics(**point)["drag"] for point in points], abs=3)
+    # These are the predictions of the version that saved the client.
+    assert drags == pytest.approx([999.890, 1248.383], abs=0.05)
+
+    client.complete_trial(index, metrics(**point))
+    client.get_next_trials(1)
+    assert len(models_of(client)[0].train_targets) == 8
 
 
 def test_cross_validation_uses_the_other_points_derivatives():

@@ -6,13 +6,13 @@ from ax.adapter.registry import GENERATOR_KEY_TO_GENERATOR_SETUP
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_model
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 
 from ...models.exact import GradientEnhancedGP
-from ...optim.step.local_model import Surrogate
 from .surrogate import GradientSurrogate, ModelOfGradientDatasets
 from .transforms import ApplyChainRule, CollectDerivatives
 
