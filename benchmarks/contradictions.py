@@ -9,8 +9,8 @@ from botorch import test_functions
 from tables import header, row
 from torch import Tensor
 
-from gpytorch_precon.inference.observations import Observations
-from gpytorch_precon.models.consistency import contradiction
+from gpytorch_precon.inference.data import Observations
+from gpytorch_precon.models.gradient_check import find_contradiction
 
 
 class OnUnitCube:
@@ -105,7 +105,7 @@ def rates(
     warned = defaultdict(list)
     for (i, function), n, seed in itertools.product(enumerate(functions), sizes, seeds):
         torch.manual_seed(10_000 * seed + 100 * i + n)
-        message = contradiction(Observations(*change(*design(function, n)), None))
+        message = find_contradiction(Observations(*change(*design(function, n)), None))
         warned[n].append(message is not None)
     return [sum(flags) / len(flags) for flags in warned.values()]
 

@@ -5,9 +5,13 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from botorch.models import SingleTaskGP
+from gpytorch.means import LinearMean
 from nbclient import NotebookClient
+from oracles import wave_data
 
 import gpytorch_precon
+from gpytorch_precon import GradientEnhancedGP, LocalGradientGP
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,3 +50,13 @@ def test_tutorials_run_and_are_stored_with_their_plots(path, tmp_path):
     assert has_plot(notebook)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert has_plot(notebook)
+
+
+@pytest.mark.parametrize("model_class", [GradientEnhancedGP, LocalGradientGP])
+def test_a_model_shows_only_its_hosts_members_and_documented_ones(model_class):
+    X, Y = wave_data(4, 2)
+    model, stock = model_class(X, Y, mean_module=LinearMean(2)), SingleTaskGP(X, Y[:, :1])
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for ours, theirs in ((model, stock), (model.likelihood, stock.likelihood)):
+        own = {name for name in set(dir(ours)) - set(dir(theirs)) if not name.startswith("_")}
+        assert [name for name in own if not re.search(rf"[`.]{name}\b", reference)] == []

@@ -1,6 +1,7 @@
 """Logarithmic, unit-free coordinates for the hyperparameters that a fit searches."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,10 +9,10 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.nn import Parameter
 
-from .problem import Positive
+from .problem import PositiveParameter, RawParameter
 
 # The search limits of a positive parameter that has no units, such as a kernel's shape.
-_SHAPE_RANGE = (1e-4, 1e4)
+_SHAPE_LIMITS = (1e-4, 1e4)
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,14 @@ class LogCoordinate:
     The limits are ``b x k``, for b batch members, and t has the same bounds for all of them.
     """
 
-    value: Positive
+    value: PositiveParameter
     low: Tensor
     high: Tensor
     width: float
 
     @classmethod
     def around(
-        cls, value: Positive, typical: Tensor, factors: tuple[float, float]
+        cls, value: PositiveParameter, typical: Tensor, factors: tuple[float, float]
     ) -> "LogCoordinate":
         """Search between ``factors`` times ``typical`` (``b x k``), inside the constraint."""
         numbers = torch.finfo(typical.dtype)
@@ -101,16 +102,26 @@ class RawCoordinate:
         return t.reshape(self.parameter.shape) * self.unit
 
 
-def coordinate_for(
-    parameter: Parameter, constraint: Interval | None, members: int
-) -> LogCoordinate | RawCoordinate:
-    """For a parameter whose role is unknown. Its present size is the only hint at its units."""
+Coordinate = LogCoordinate | RawCoordinate
+
+
+def assign_coordinates(coordinates: Sequence[Coordinate], parts: Sequence[Tensor]) -> list[Tensor]:
+    """Put each parameter at its part of a point, and return their values as functions of it."""
+    raws = [coordinate.raw(t) for coordinate, t in zip(coordinates, parts, strict=True)]
+    for coordinate, raw in zip(coordinates, raws, strict=True):
+        coordinate.parameter.data.copy_(raw.detach())
+    return raws
+
+
+def choose_coordinate(raw: RawParameter, members: int) -> Coordinate:
+    """Search a parameter whose role is unknown. Its present size is the only hint at its units."""
+    parameter, constraint = raw
     if constraint is None:
         size = float(parameter.detach().square().mean().sqrt())
         return RawCoordinate(parameter, None, members, size or 1.0)
     if (constraint.lower_bound < 0).any():
         return RawCoordinate(parameter, constraint, members)
-    value = Positive(parameter, constraint)
+    value = PositiveParameter(parameter, constraint)
     present = value.logarithm().exp().reshape(members, -1)
-    is_usual = (present >= _SHAPE_RANGE[0]) & (present <= _SHAPE_RANGE[1])
-    return LogCoordinate.around(value, torch.where(is_usual, 1, present), _SHAPE_RANGE)
+    is_usual = (present >= _SHAPE_LIMITS[0]) & (present <= _SHAPE_LIMITS[1])
+    return LogCoordinate.around(value, torch.where(is_usual, 1, present), _SHAPE_LIMITS)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 import torch
-from botorch.generation.gen import get_reasons_against_fast_path
 from torch import Tensor
 
+from ..hosts.botorch import find_batched_lbfgs
 from ..linalg.modes import one_blas_thread
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -21,7 +21,11 @@ def minimize_each(
 
     ``objective`` maps ``b x p`` points to ``b`` values and ``b x p`` gradients.
     """
-    points = start.cpu().double().numpy().copy()
+
+    def to_numpy(tensor: Tensor) -> np.ndarray:
+        return tensor.cpu().double().numpy()
+
+    points = to_numpy(start).copy()
     limits = list(zip(*bounds.tolist(), strict=True))
 
     def evaluate(
@@ -29,15 +33,9 @@ def minimize_each(
     ) -> tuple[np.ndarray, np.ndarray]:
         points[batch_indices] = moved
         values, gradients = objective(torch.tensor(points).to(start))
-        values_and_gradients = (
-            t.cpu().double().numpy()[batch_indices] for t in (values, gradients)
-        )
-        return tuple(values_and_gradients)  # type: ignore[return-value]
+        return to_numpy(values)[batch_indices], to_numpy(gradients)[batch_indices]
 
-    # BoTorch's batched driver works only with the SciPy versions that it has been tested on.
-    if len(points) > 1 and not get_reasons_against_fast_path("L-BFGS-B", True, {}, None):
-        from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
-
+    if len(points) > 1 and (fmin_l_bfgs_b_batched := find_batched_lbfgs()) is not None:
         results = fmin_l_bfgs_b_batched(
             evaluate,
             points.copy(),

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..inference.observations import Observations
-from ..inference.scales import scales_of
-from ..linalg.factors import Factor
+from ..inference.data import Observations
+from ..inference.scales import measure_scales
+from ..linalg.factors import Factor, concatenate
 from .problem import FitProblem
 
 # Second differences of a linear function are this many roundings of its size, at most.
@@ -32,7 +32,7 @@ class LinearPart:
 @torch.no_grad()
 def linear_parameters(problem: FitProblem, candidates: list[Parameter]) -> list[Parameter]:
     """The ``candidates`` in which the mean is jointly linear, while the data outnumber them."""
-    members = problem.mean.parameter.numel()
+    members = problem.batch_shape.numel()
     chosen: list[Parameter] = []
     fewest = int(problem.data.layout.observed.sum((-2, -1)).min())
     for candidate in candidates:
@@ -53,7 +53,7 @@ def _is_linear(problem: FitProblem, parameters: list[Parameter]) -> bool:
     # The others move too, since one that is zero could hide what these do.
     for multiple in (-3, 0, 3, 6):
         for parameter, start in everything.items():
-            is_tested = any(parameter is each for each in parameters)
+            is_tested = any(parameter is tested for tested in parameters)
             parameter.copy_(start + (multiple if is_tested else 0.1) * steps[parameter])
         means.append(_means(problem, problem.data))
     for parameter, start in everything.items():
@@ -70,14 +70,14 @@ def _means(problem: FitProblem, data: Observations) -> Tensor:
 
 def linear_part(problem: FitProblem, data: Observations) -> LinearPart:
     """The basis for ``problem.linear``, orthonormal over the data so that solves are accurate."""
-    batch, parameters = problem.mean.parameter.shape, problem.linear
+    batch, parameters = problem.batch_shape, problem.linear
     with torch.enable_grad():
         means = _means(problem, data)
         weights = torch.zeros_like(means, requires_grad=True)
         pulled = torch.autograd.grad(means, parameters, weights, create_graph=True)
         columns = [
-            torch.autograd.grad(each, weights, retain_graph=True)[0]
-            for each in torch.cat([p.reshape(batch.numel(), -1) for p in pulled], -1).sum(0)
+            torch.autograd.grad(entry, weights, retain_graph=True)[0]
+            for entry in torch.cat([p.reshape(batch.numel(), -1) for p in pulled], -1).sum(0)
         ]
     basis = torch.stack(columns, -1) * data.layout.observed.unsqueeze(-1)
     rows = _by_member(basis * _row_units(data).unsqueeze(-1), batch)
@@ -99,7 +99,7 @@ def linear_part(problem: FitProblem, data: Observations) -> LinearPart:
 @torch.no_grad()
 def start_from_least_squares(problem: FitProblem) -> None:
     """Fit the linear parameters as if the residuals were independent, which sets their sizes."""
-    data, batch = problem.data, problem.mean.parameter.shape
+    data, batch = problem.data, problem.batch_shape
     for parameter in problem.linear:
         parameter.zero_()
     part, units = linear_part(problem, data), _row_units(data).unsqueeze(-1)
@@ -110,8 +110,7 @@ def start_from_least_squares(problem: FitProblem) -> None:
 @torch.no_grad()
 def best_coefficients(factor: Factor, residual: Tensor, basis: Tensor, batch: torch.Size) -> Tensor:
     """The generalized least-squares fit (``batch x k``) of ``basis`` to ``residual``."""
-    residual, basis = residual.unsqueeze(-1), basis.expand(*residual.shape, -1)
-    whitened = factor.whiten(torch.cat([residual, basis], -1))
+    whitened = factor.whiten(concatenate([residual.unsqueeze(-1), basis], -1, 3))
     moments = whitened[..., 1:].mT @ whitened
     moments = moments.sum_to_size(*batch, *moments.shape[-2:])
     overlap, gram = moments[..., :1], moments[..., 1:]
@@ -123,7 +122,7 @@ def best_coefficients(factor: Factor, residual: Tensor, basis: Tensor, batch: to
 
 def _row_units(data: Observations) -> Tensor:
     """Factors (``... x D x 1``) that give the derivatives the units of the value."""
-    lengths = torch.nn.functional.pad(scales_of(data).from_spans, (1, 0), value=1)
+    lengths = torch.nn.functional.pad(measure_scales(data).from_spans, (1, 0), value=1)
     return lengths[..., : data.layout.components, None]
 
 

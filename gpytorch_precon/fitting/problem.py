@@ -2,18 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..inference.observations import Observations
+from ..inference.data import Observations
 from ..inference.prior import Prior
+from ..terms.bias import GradientBias
+from ..terms.ripples import Ripples
 from .progress import Report
 
 
+class RawParameter(NamedTuple):
+    """A parameter, and the constraint that GPyTorch holds for it, if any."""
+
+    parameter: Parameter
+    constraint: Interval | None = None
+
+
 @dataclass(frozen=True)
-class Positive:
+class PositiveParameter:
     """A positive hyperparameter. Without a constraint, ``parameter`` is its logarithm."""
 
     parameter: Parameter
@@ -24,6 +35,7 @@ class Positive:
         return raw if self.constraint is None else self.constraint.transform(raw).log()
 
     def raw(self, logarithm: Tensor) -> Tensor:
+        """The parameter's value for which the hyperparameter has this logarithm."""
         if self.constraint is None:
             return logarithm
         return self.constraint.inverse_transform(logarithm.exp())
@@ -36,17 +48,15 @@ class Positive:
         return bool((lower <= 0).all() and upper.isinf().all())
 
 
-@dataclass(frozen=True)
-class Lengthscale:
+class Lengthscale(NamedTuple):
     """``from_inputs`` takes a length for each input, in the user's units, to the kernel's own."""
 
-    value: Positive
+    value: PositiveParameter
     from_inputs: Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Mean:
-    """The constant mean, ``centre + unit * parameter``."""
+class MeanParameter(NamedTuple):
+    """The constant mean, ``centre + unit * parameter``. All three have the batch shape."""
 
     parameter: Parameter
     centre: Tensor
@@ -60,13 +70,12 @@ class FitProblem:
     Attributes:
         prior: Builds the prior at the parameters' present values.
         log_hyperprior: Gives the terms that are added to the log likelihood, one for each prior.
-        scales: Multiplying all of these by a number multiplies the prior's variance by it.
-        noise: The learned noise of the values and of the gradients, as ratios to their variances.
-        others: Each of the kernel's remaining parameters, with its constraint if it has one.
+        outputscales: Multiplying all of these by a number multiplies the prior's variance by it.
+        value_noise: The learned noise of the values, as a ratio to their prior variance.
+        value_noise_unit: If that is no ratio after all, the variance that a unit of it means.
+        gradient_noise: The same ratio for the derivatives.
+        others: The kernel's remaining parameters.
         has_plain_kernel: Whether the kernel is one radial kernel with no such parameters.
-        value_noise_unit: If the values' noise is no ratio, the variance that a unit of it means.
-        ripples: The shares of variance and of extent, if the model has ripples.
-        bias: The numbers of a systematic error in the gradients, if the model has one.
         linear: Parameters of the mean that have a closed form.
         shared: The mean's other parameters and the input transform's, which may serve all members.
         moving_data: Gives the data and its log Jacobian anew, if a transform is being learned.
@@ -78,16 +87,34 @@ class FitProblem:
     max_memory: float | None
     prior: Callable[[], Prior]
     log_hyperprior: Callable[[], list[Tensor]]
-    mean: Mean
-    scales: list[Positive]
+    mean: MeanParameter
+    outputscales: list[PositiveParameter]
     lengthscales: list[Lengthscale]
-    noise: tuple[Positive | None, Positive | None]
-    others: list[tuple[Parameter, Interval | None]]
-    has_plain_kernel: bool
+    value_noise: PositiveParameter | None
     value_noise_unit: Tensor | None
-    ripples: tuple[Positive, Positive] | None
-    bias: Positive | None
+    gradient_noise: PositiveParameter | None
+    others: list[RawParameter]
+    has_plain_kernel: bool
+    ripples: Ripples | None
+    bias: GradientBias | None
     linear: list[Parameter]
-    shared: list[tuple[Parameter, Interval | None]]
+    shared: list[RawParameter]
     moving_data: Callable[[], tuple[Observations, Tensor | float]] | None
     report: Report | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """That of the hyperparameters. The data has more dimensions if it holds fantasies."""
+        return self.mean.parameter.shape
+
+    @torch.enable_grad()
+    def reached_by_priors(self, candidates: list[Parameter]) -> set[Parameter]:
+        """Those of ``candidates`` that any prior depends on, whatever its closure computes."""
+        terms = [term.sum() for term in self.log_hyperprior() if term.requires_grad]
+        candidates = [parameter for parameter in candidates if parameter.requires_grad]
+        if not terms or not candidates:
+            return set()
+        gradients = torch.autograd.grad(terms, candidates, allow_unused=True)
+        return {
+            p for p, gradient in zip(candidates, gradients, strict=True) if gradient is not None
+        }

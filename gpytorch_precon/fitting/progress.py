@@ -13,9 +13,11 @@ from tqdm import tqdm
 # Called with the rows of the matrices that were just factorized, and how many they were.
 Report = Callable[[int, int], None]
 
-_SECONDS_BEFORE_BAR, _SECONDS_BEFORE_WARNING = 3.0, 600.0
-# A fit costs about this many training steps: by Newton's method, and by L-BFGS-B.
-_NEWTON_STEPS, _LBFGS_STEPS = 35, 170
+_SECONDS_BEFORE_BAR = 3.0  # A shorter wait needs no sign of life.
+_SECONDS_BEFORE_WARNING = 600.0  # A user who must wait longer may want to change plans.
+# What a whole fit costs with each engine, in training steps.
+_NEWTON_STEPS = 35
+_LBFGS_STEPS = 170
 # A step costs this many Cholesky factorizations, with the inverse and the matrix's assembly.
 _FACTORIZATIONS_PER_STEP = 5
 # The size that is timed. It is large enough to run at nearly the full speed of the device.

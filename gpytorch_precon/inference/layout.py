@@ -54,6 +54,12 @@ class Layout:
 
     A dense matrix is built for all values, and for the derivatives along ``dims`` at
     ``points``; ``kept`` then picks the rows of ``selection``. ``None`` means all.
+
+    Attributes:
+        components: D, which is d + 1, or 1 if no derivative is observed.
+        rows: N, the number of entries that any batch member observes.
+        observed: ``... x D x n``, without batch dimensions if all members agree.
+        complete: Whether no entry is missing.
     """
 
     components: int
@@ -69,11 +75,11 @@ class Layout:
     exact_gradients: bool = True
     same_noise_along_each_input: bool = True
 
-    def of_members(self, members: Tensor) -> "Layout":
-        """For these indices into the last batch dimension, which all the data must have."""
+    def select_members(self, members: Tensor) -> "Layout":
+        """Index the last batch dimension, which all the data must have."""
         mask, tree = self.selection.mask, self.tree
         if tree is not None:
-            parents, paths = (each[..., members, :, :] for each in (tree.parents, tree.paths))
+            parents, paths = (part[..., members, :, :] for part in (tree.parents, tree.paths))
             tree = Tree(tree.children, parents, paths)
         if mask is None:
             return replace(self, tree=tree)
@@ -84,14 +90,14 @@ class Layout:
 
     def to(self, like: Tensor) -> "Layout":
         """This layout for data with the dtype and device of ``like``."""
-        return _moved(self, like)
+        return _convert(self, like)
 
 
 def _indices(flags: Tensor) -> Tensor | None:
     return None if flags.all() else flags.nonzero().squeeze(-1)
 
 
-def find_layout(X: Tensor, Y: Tensor, noise: Tensor | None) -> Layout:
+def find_layout(X: Tensor, Y: Tensor, known_noise: Tensor | None) -> Layout:
     """The layout of ``Y``, for tensors as in ``Observations``."""
     n, d = X.shape[-2:]
     observed = ~Y.isnan().mT
@@ -121,8 +127,8 @@ def find_layout(X: Tensor, Y: Tensor, noise: Tensor | None) -> Layout:
     # The subspace route factorizes n² rows, and needs each gradient whole or absent.
     if n * max(n, 2) < len(rows) and (gradients == gradients[..., :1, :]).all():
         layout = replace(layout, tree=Tree.of(X.detach()))
-        if noise is not None:
-            known = torch.where(gradients, noise.mT[..., 1:, :].nan_to_num(0), 0)
+        if known_noise is not None:
+            known = torch.where(gradients, known_noise.mT[..., 1:, :], 0)
             layout = replace(
                 layout,
                 exact_gradients=not known.any(),
@@ -131,9 +137,11 @@ def find_layout(X: Tensor, Y: Tensor, noise: Tensor | None) -> Layout:
     return layout
 
 
-def _moved(item: Any, like: Tensor) -> Any:
+def _convert(item: Any, like: Tensor) -> Any:
     if is_dataclass(item) and not isinstance(item, type):
-        return replace(item, **{f.name: _moved(getattr(item, f.name), like) for f in fields(item)})
+        return replace(
+            item, **{f.name: _convert(getattr(item, f.name), like) for f in fields(item)}
+        )
     if isinstance(item, Tensor):
         return item.to(like if item.is_floating_point() else like.device)
     return item

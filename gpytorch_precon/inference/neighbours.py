@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -12,10 +13,9 @@ from torch import Tensor
 
 from ..linalg.cholesky import diagonal_of, to_correlation
 from ..linalg.memory import chunk_length
-from .noise import typical_noise
-from .observations import Observations
+from .data import Observations
 from .prediction import Prediction
-from .predictor import Predictor
+from .predictor import ExactPredictor
 from .prior import Prior
 
 # A task takes a few tenths of a second, which dwarfs the cost of sending it to a worker.
@@ -28,21 +28,21 @@ class NeighbourIndex:
     def __init__(self, data: Observations, lengthscales: Tensor) -> None:
         self.rows = (~data.Y.isnan().all(-1)).nonzero().squeeze(-1)
         self._origin, self._lengthscales = data.X[0].detach(), lengthscales.detach()
-        self._tree = KDTree(self._scaled(data.X[self.rows]), balanced_tree=False)
+        self._tree = KDTree(self._scale(data.X[self.rows]), balanced_tree=False)
 
-    def _scaled(self, X: Tensor) -> np.ndarray:
+    def _scale(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self._origin) / self._lengthscales).cpu().double().numpy()
 
     def nearest(self, X: Tensor, count: int) -> Tensor:
         """The rows of the data nearest to each of ``X`` (``... x d``), nearest first."""
         count = min(count, len(self.rows))
-        found = self._tree.query(self._scaled(X), list(range(1, count + 1)))[1]
+        found = self._tree.query(self._scale(X), list(range(1, count + 1)))[1]
         return self.rows[torch.as_tensor(found, device=self.rows.device)]
 
 
 @dataclass(frozen=True, eq=False)
 class LocalPredictor:
-    """Unbatched data under a fixed prior. Each prediction uses ``neighbours`` points, or all.
+    """The ``Predictor`` of unbatched data, from ``neighbours`` points at a time, or from all.
 
     The variances and the learned noise are multiplied by ``variance_factor``.
     """
@@ -52,38 +52,39 @@ class LocalPredictor:
     nugget: float
     neighbours: int | None
     variance_factor: Tensor
-    # Gives the number of neighbours for another number of points.
-    neighbours_for: Callable[[int], int | None] = field(repr=False)
+    # Gives the number of neighbours for targets of another shape.
+    neighbours_for: Callable[[torch.Size], int | None] = field(repr=False)
 
     @cached_property
-    def whole(self) -> Predictor:
-        return Predictor(self.prior, self.data, self.nugget)
+    def whole(self) -> ExactPredictor:
+        return ExactPredictor(self.prior, self.data, self.nugget)
 
     @cached_property
     def index(self) -> NeighbourIndex:
-        variances = self.prior.variances
-        return NeighbourIndex(self.data, (variances[:1] / variances[1:]).sqrt())
+        return NeighbourIndex(self.data, self.prior.lengthscales)
 
-    def extended(self, added: Observations, nugget: float) -> "LocalPredictor":
-        data = self.data.followed_by(added)
-        return replace(self, data=data, nugget=nugget, neighbours=self.neighbours_for(len(data.X)))
+    def extend(self, added: Observations, nugget: float) -> "LocalPredictor":
+        data = self.data.append(added)
+        return replace(self, data=data, nugget=nugget, neighbours=self.neighbours_for(data.Y.shape))
 
     def new_noise(self) -> Tensor:
-        noise = typical_noise(self.prior, self.data)
-        if self.prior.noise is None:
-            return noise
-        return torch.where(self.prior.noise.isnan(), noise, noise * self.variance_factor)
+        prior = self.prior
+        if prior.noise is not None:
+            noise = replace(prior.noise, variances=prior.noise.variances * self.variance_factor)
+            prior = replace(prior, noise=noise)
+        return prior.typical_noise(self.data)
 
-    def prediction(
-        self, X: Tensor, components: slice, max_memory: float | None
+    def predict(
+        self, X: Tensor, components: slice, max_memory: float | None, as_data: bool = False
     ) -> "LocalPrediction":
         return LocalPrediction(self, X, components, max_memory)
 
 
 class LocalPrediction:
-    """As ``Prediction``. Each point's mean and variance are the same whatever else is asked for.
+    """The ``Prediction`` from neighbours.
 
-    The correlations between points are those of one system, on the data nearest to any of them.
+    Each point's mean and variance are the same whatever else is asked for. The correlations
+    between points are those of one system, on the data nearest to any of them.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class LocalPrediction:
 
     @cached_property
     def _exact(self) -> Prediction:
-        return self._predictor.whole.prediction(self._X, self._components, self._max_memory)
+        return self._predictor.whole.predict(self._X, self._components, self._max_memory)
 
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
@@ -102,7 +103,7 @@ class LocalPrediction:
         assert predictor.neighbours is not None
         rows = predictor.index.nearest(points, predictor.neighbours)
         moments = marginals(predictor, points, rows, self._components, self._max_memory)
-        return tuple(each.unflatten(0, self._X.shape[:-1]) for each in moments)
+        return tuple(moment.unflatten(0, self._X.shape[:-1]) for moment in moments)
 
     def mean(self) -> Tensor:
         return self._exact.mean() if self._predictor.neighbours is None else self._marginals[0]
@@ -122,7 +123,7 @@ class LocalPrediction:
         rows = self._shared_rows(sets, predictor.neighbours)
         parts = _predictions(
             predictor.prior,
-            predictor.data.at(rows),
+            predictor.data.select_points(rows),
             predictor.nugget,
             sets,
             self._components,
@@ -157,7 +158,9 @@ def marginals(
     if not len(X):
         return (X.new_empty(0, X.shape[-1] + 1)[:, components],) * 2
     tasks = (
-        delayed(_marginals)(prior, data.at(some), predictor.nugget, x, components, max_memory)
+        delayed(_marginals)(
+            prior, data.select_points(some), predictor.nugget, x, components, max_memory
+        )
         for x, some in zip(X.split(_POINTS_PER_TASK), rows.split(_POINTS_PER_TASK), strict=True)
     )
     has_graph = torch.is_grad_enabled() and any(t.requires_grad for t in (X, data, prior))
@@ -195,6 +198,5 @@ def _predictions(
     for members in torch.arange(len(X), device=X.device).split(
         chunk_length((k * min(k, width)) ** 2)
     ):
-        noise = None if data.noise is None else data.noise[members]
-        some = Observations(data.X[members], data.Y[members], noise)
-        yield Predictor(prior, some, nugget).prediction(X[members], components, max_memory)
+        some = data.rearrange(itemgetter(members))
+        yield ExactPredictor(prior, some, nugget).predict(X[members], components, max_memory)

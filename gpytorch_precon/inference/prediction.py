@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,14 +11,29 @@ from ..kernels.blocks import differences, interleave
 from ..linalg.cholesky import diagonal_of
 from ..linalg.factors import Factor, concatenate
 from ..linalg.memory import chunk_length
-from .observations import Observations
+from .data import Observations
 from .prior import Prior
 
 # Which of [f, df/dx1, ..., df/dxd] to predict.
-VALUE, GRADIENT, BOTH = slice(0, 1), slice(1, None), slice(0, None)
+VALUE = slice(0, 1)
+GRADIENT = slice(1, None)
+BOTH = slice(0, None)
 # An entry of a joint covariance is off by a few roundings of the prior variance, and a matrix of
 # q x q such errors has a norm of a few times sqrt(q). This many on the diagonal covers both.
 _ROUNDINGS = 16
+
+
+class Prediction(Protocol):
+    """The posterior of C components at ``batch x q x d`` points, each part on demand."""
+
+    def mean(self) -> Tensor:
+        """``batch x q x C``."""
+
+    def variance(self) -> Tensor:
+        """``batch x q x C``, without any joint matrix."""
+
+    def covariance(self) -> Tensor:
+        """``batch x qC x qC``, ordered by point."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,7 @@ def _prior_mean(prior: Prior, X: Tensor, components: slice) -> Tensor:
 
 @dataclass(frozen=True)
 class PriorPrediction:
-    """``Prediction`` from no data."""
+    """The ``Prediction`` from no data."""
 
     prior: Prior
     X: Tensor
@@ -68,8 +84,8 @@ class PriorPrediction:
         return prior_covariance(self.prior, self.X, self.components) + rounding
 
 
-class Prediction:
-    """The posterior of C ``components`` at ``X`` (``batch x q x d``), each part on demand."""
+class ExactPrediction:
+    """The ``Prediction`` from all the data."""
 
     def __init__(self, solution: Solution, X: Tensor, components: slice) -> None:
         self._prior, self._data, self._components = solution.prior, solution.data, components
@@ -82,7 +98,6 @@ class Prediction:
         self._count = len(range(X.shape[-1] + 1)[components])
 
     def mean(self) -> Tensor:
-        """``batch x q x C``."""
         parts = []
         if self._components != GRADIENT:
             weights = self._weights.flatten(-2).unsqueeze(-2)
@@ -100,17 +115,15 @@ class Prediction:
         return change + _prior_mean(self._prior, self._X, self._components)
 
     def variance(self) -> Tensor:
-        """``batch x q x C``, without any joint matrix."""
         explained = [
             self._factor.whiten(columns).square().sum(-2)
             for x in self._chunks(self._count)
             for columns in self._cross(x, self._components).split(self._length(1), -1)
         ]
         by_point = concatenate(explained, -1, 1).unflatten(-1, (-1, self._count))
-        return self._resolved(self._prior_variances - self._unfold(by_point))
+        return self._floor_at_rounding(self._prior_variances - self._unfold(by_point))
 
     def covariance(self) -> Tensor:
-        """``batch x qC x qC``, ordered by point."""
         X, components = self._X, self._components
         whitened = [
             self._factor.whiten(self._cross(x, components)).mT for x in self._chunks(self._count)
@@ -119,14 +132,16 @@ class Prediction:
         rows = self._unfold(by_point).unflatten(-1, (self._count, -1)).flatten(-3, -2)
         joint = prior_covariance(self._prior, X, components) - rows @ rows.mT
         rounding = _rounding_of_joint(self._prior_variances, joint.shape[-1])
-        variances = self._resolved(diagonal_of(joint).unflatten(-1, (-1, self._count))) + rounding
+        variances = (
+            self._floor_at_rounding(diagonal_of(joint).unflatten(-1, (-1, self._count))) + rounding
+        )
         return joint.diagonal_scatter(variances.flatten(-2), dim1=-2, dim2=-1)
 
     @cached_property
     def _prior_variances(self) -> Tensor:
         return self._prior.variances[..., None, self._components]
 
-    def _resolved(self, variances: Tensor) -> Tensor:
+    def _floor_at_rounding(self, variances: Tensor) -> Tensor:
         """No variance is known to be below the rounding of its prior."""
         return variances.maximum(torch.finfo(variances.dtype).eps * self._prior_variances)
 
@@ -166,3 +181,40 @@ class Prediction:
         extra = self._X.shape[: self._extra]
         grouped = by_point.unflatten(-2, (extra.numel(), self._X.shape[-2]))
         return grouped.movedim(-3, 0).unflatten(0, extra)
+
+
+def leave_one_out(solution: Solution, chosen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The mean and variance (``batch x n``) of each noise-free value, without that point's entries.
+
+    Given the indices of ``chosen`` points, it predicts those alone.
+
+    After whitening, a prediction is a projection on the data. Leaving a point out takes away the
+    part along that point's own columns of the whitening matrix.
+    """
+    prior, data, factor = solution.prior, solution.data, solution.factor
+    n, components, batch = data.X.shape[-2], data.layout.components, data.batch_shape
+    chosen = torch.arange(n, device=data.X.device) if chosen is None else chosen
+    X = data.X[..., chosen, :]
+    cross = prior.covariance.blocks(differences(data.X, X), components > 1, False).squeeze(-2)
+    targets = factor.whiten(cross).mT.unsqueeze(-1)
+    residual = factor.whiten(prior.residual(data, data.Y).unsqueeze(-1)).unsqueeze(-3)
+    both = concatenate([targets, residual], -1, 2)
+    rows = both.shape[-2]
+
+    points, entries = (torch.eye(k, dtype=both.dtype, device=both.device) for k in (n, components))
+    missing = (~data.layout.observed).mT.to(both.dtype)
+    kept = []
+    length = chunk_length(batch.numel() * rows * components)
+    for some, whole in zip(chosen.split(length), both.split(length, -3), strict=True):
+        picks = (entries[:, None, None, :] * points[:, some, None]).flatten(-2)
+        picks = picks * data.layout.observed.unsqueeze(-1)
+        columns = factor.whiten(picks).unflatten(-1, (-1, components)).movedim(-2, -3)
+        # A missing entry has a column of zeros. A row of its own keeps it out of the basis.
+        padded = concatenate([columns, missing[..., some, :].diag_embed()], -2, 2)
+        basis = torch.linalg.qr(padded).Q[..., :rows, :]
+        kept.append(whole - basis @ (basis.mT @ whole))
+    target, residual = torch.cat(kept, -3).unbind(-1)
+    variance = prior.variances[..., :1]
+    left = (variance - target.square().sum(-1)).maximum(torch.finfo(both.dtype).eps * variance)
+    mean = prior.means(X, 1).squeeze(-1) + (target * residual).sum(-1)
+    return mean.expand(*batch, -1), left.expand(*batch, -1)

@@ -1,6 +1,7 @@
 """The factorized training data, kept for as long as the prior and the data stand."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -8,9 +9,8 @@ from torch import Tensor
 from ..kernels.blocks import differences
 from ..linalg.factors import ExtendedFactor, Factor
 from ..linalg.modes import outside_inference_mode
-from .noise import typical_noise
-from .observations import Observations
-from .prediction import Prediction, Solution
+from .data import Observations
+from .prediction import ExactPrediction, Prediction, Solution
 from .prior import Prior
 from .systems import differentiable_factor, observed_matrix, training_system
 
@@ -20,16 +20,40 @@ _LONGEST_CHAIN = 32
 _DEEPEST_LOOKAHEAD = 3
 
 
+class Predictor(Protocol):
+    """Data under a fixed prior."""
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def data(self) -> Observations: ...
+
+    @property
+    def nugget(self) -> float: ...
+
+    def extend(self, added: Observations, nugget: float) -> "Predictor":
+        """A new predictor with more data."""
+
+    def new_noise(self) -> Tensor:
+        """The noise to expect of a new value and gradient, ``... x (d+1)``."""
+
+    def predict(
+        self, X: Tensor, components: slice, max_memory: float | None, as_data: bool = False
+    ) -> Prediction:
+        """The posterior at ``X``. ``as_data`` includes any systematic error of the gradients."""
+
+
 @dataclass(frozen=True)
 class _Extension:
-    parent: "Predictor"
+    parent: "ExactPredictor"
     added: Observations
     length: int
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
-    """Data under a fixed prior. It factorizes once, or extends a parent's factor.
+class ExactPredictor:
+    """The ``Predictor`` from all the data. It factorizes once, or extends a parent's factor.
 
     Results that are part of an autograd graph are never kept, since a graph can be
     backpropagated through only once.
@@ -42,22 +66,26 @@ class Predictor:
     _factors: dict[float, Factor] = field(default_factory=dict)
     _solutions: list[Solution] = field(default_factory=list)
 
-    def extended(self, added: Observations, nugget: float) -> "Predictor":
+    def extend(self, added: Observations, nugget: float) -> "ExactPredictor":
         """The predictor with more data, which builds on this one's factor where that pays."""
-        data = self.data.followed_by(added)
+        data = self.data.append(added)
         length = 1 if self._extension is None else self._extension.length + 1
         # Fantasies share one base factor, even if their nugget means making it anew.
         is_fantasy = data.requires_grad or data.batch_shape != self.data.batch_shape
         if is_fantasy or (nugget == self.nugget and length <= _LONGEST_CHAIN):
-            return Predictor(self.prior, data, nugget, _Extension(self, added, length))
-        return Predictor(self.prior, data, nugget)
+            return ExactPredictor(self.prior, data, nugget, _Extension(self, added, length))
+        return ExactPredictor(self.prior, data, nugget)
 
     def new_noise(self) -> Tensor:
-        """The noise expected of a new value and gradient, ``... x (d+1)``."""
-        return typical_noise(self.prior, self.data)
+        return self.prior.typical_noise(self.data)
 
-    def prediction(self, X: Tensor, components: slice, max_memory: float | None) -> Prediction:
-        return Prediction(self.solution(max_memory), X, components)
+    def predict(
+        self, X: Tensor, components: slice, max_memory: float | None, as_data: bool = False
+    ) -> Prediction:
+        solution = self.solution(max_memory)
+        if as_data:
+            solution = replace(solution, prior=self.prior.as_observed())
+        return ExactPrediction(solution, X, components)
 
     def solution(self, max_memory: float | None) -> Solution:
         if self._factor_has_graph or self.data.requires_grad:
@@ -90,12 +118,14 @@ class Predictor:
 
     def _factorize(self, nugget: float, max_memory: float | None) -> Factor:
         if self._extension is not None:
-            return self._extend(self._extension, nugget, max_memory)
+            return self._extend_factor(self._extension, nugget, max_memory)
         if self._factor_has_graph and torch.is_grad_enabled():
             return differentiable_factor(self.prior, self.data, nugget, max_memory)
         return training_system(self.prior, self.data, nugget, max_memory).factor
 
-    def _extend(self, extension: _Extension, nugget: float, max_memory: float | None) -> Factor:
+    def _extend_factor(
+        self, extension: _Extension, nugget: float, max_memory: float | None
+    ) -> Factor:
         parent, added = extension.parent, extension.added
         covariance, selection = self.prior.as_observed().covariance, added.layout.selection
         matrix, variances = selection.decouple(

@@ -1,12 +1,14 @@
 """The typical sizes in the data, from which hyperparameters start."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.nn.functional import pad
 
-from .observations import Observations
+from .data import Observations
 
 # A wave rises by about this many amplitudes if its typical slope is kept up across the data.
 _RISE_PER_AMPLITUDE = 4
@@ -16,19 +18,47 @@ _LONGEST_START = 1e2
 
 @dataclass(frozen=True)
 class Scales:
-    """For each batch member. The spans and the two guesses at lengthscales are ``... x d``."""
+    """Sizes for each batch member.
+
+    Attributes:
+        centre: The middle of the values' range, ``...``.
+        output: How far the function strays from there, judged by values and slopes, ``...``.
+        spans: The extent of the points along each input, ``... x d``.
+        from_spans: Lengthscales that suit the spacing of the points, ``... x d``.
+        from_slopes: The same, but longer along inputs with gentler slopes.
+        informative: False for one point or a constant function, whose likelihood has no maximum.
+    """
 
     centre: Tensor
     output: Tensor
     spans: Tensor
     from_spans: Tensor
     from_slopes: Tensor
-    # False for one point or a constant function, whose likelihood has no maximum.
     informative: Tensor
 
 
+class NoiseRatios(NamedTuple):
+    """Noise variances, as shares of the prior variances of the same entries."""
+
+    value: float
+    gradient: float
+
+
+class Guess(NamedTuple):
+    """Hyperparameters from which a search may start. What is left out keeps its present value.
+
+    Attributes:
+        lengthscales: One for each input, in the data's units, ``... x d``.
+        values: For other positive hyperparameters, by their raw parameters.
+    """
+
+    lengthscales: Tensor | None
+    noise: NoiseRatios | None = None
+    values: dict[Parameter, Tensor] | None = None
+
+
 @torch.no_grad()
-def scales_of(data: Observations) -> Scales:
+def measure_scales(data: Observations) -> Scales:
     d = data.X.shape[-1]
     Y = pad(data.Y, (0, d + 1 - data.Y.shape[-1]), value=torch.nan)
     Y = Y.expand(*data.batch_shape, -1, -1)

@@ -1,4 +1,9 @@
-"""The training covariance by its two routes: built, factorized and differentiated."""
+"""The training covariance by its two routes: built, factorized and differentiated.
+
+The dense route builds the whole matrix. The subspace route needs at least as many inputs as points.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -8,8 +13,9 @@ from ..kernels.covariance import Covariance, Radial
 from ..linalg.cholesky import CholeskyFactor
 from ..linalg.factors import DenseFactor, Selection, SubspaceFactor
 from ..linalg.memory import require_memory
+from ..linalg.scaled_operator import DiagonallyScaledLinearOperator
+from .data import Observations
 from .layout import Layout, Tree
-from .observations import Observations
 from .prior import Prior
 
 
@@ -52,18 +58,18 @@ class SubspaceSystem:
         phi, self._a, self._b = radial.profile(self._offsets.square().sum(-3))
         blocks = assemble(self._offsets, phi.new_ones(k), phi, self._a, self._b)
 
-        # Every scaled direction has the first one's variance and gaps.
-        def projected(entries: Tensor, slopes: Tensor) -> Tensor:
+        # Every scaled direction has the first one's variance and missing entries.
+        def project(entries: Tensor, slopes: Tensor) -> Tensor:
             return torch.cat([entries[..., :1, :], slopes.expand(*slopes.shape[:-2], k, n)], -2)
 
         slope_variances = variances[..., 1:2, :] / radial.rate[..., :1, None].square()
         has_gradient = layout.observed[..., 1:2, :]
         inside, outside = (
             Selection(mask=None if layout.complete else observed.flatten(-2))
-            for observed in (projected(layout.observed, has_gradient), has_gradient)
+            for observed in (project(layout.observed, has_gradient), has_gradient)
         )
         self._inside = DenseSystem(
-            flatten_blocks(blocks), projected(variances, slope_variances), inside, nugget, checked
+            flatten_blocks(blocks), project(variances, slope_variances), inside, nugget, checked
         )
         self._outside = DenseSystem(self._a, slope_variances, outside, nugget, checked)
         self.factor = SubspaceFactor(
@@ -98,44 +104,76 @@ class SubspaceSystem:
         return slope - (slope @ self.factor.basis) @ self.factor.basis.mT
 
 
+System = DenseSystem | SubspaceSystem
+
+
 def training_system(
     prior: Prior, data: Observations, nugget: float, max_memory: float | None, checked: bool = True
-) -> DenseSystem | SubspaceSystem:
+) -> System:
     """Factorize the training covariance by the cheapest exact route, as ``CholeskyFactor`` does."""
     covariance, variances, tree = prior.covariance, prior.variances_of(data), data.layout.tree
-    if tree is not None and isinstance(covariance, Radial) and takes_subspace_route(prior, data):
+    if tree is not None and isinstance(covariance, Radial) and _takes_subspace_route(prior, data):
         require_memory(data.X.shape[-2] ** 2, data.batch_shape.numel(), data.X, max_memory)
         return SubspaceSystem(covariance, data, tree, variances, nugget, checked)
-    matrix = checked_matrix(prior.as_observed().covariance, data, max_memory)
+    matrix = _matrix_within_memory(prior, data, max_memory)
     return DenseSystem(matrix, variances, data.layout.selection, nugget, checked)
 
 
-def takes_subspace_route(prior: Prior, data: Observations) -> bool:
+def _takes_subspace_route(prior: Prior, data: Observations) -> bool:
     is_possible = data.layout.tree is not None and isinstance(prior.covariance, Radial)
     return is_possible and prior.bias is None and _noise_is_isotropic(prior, data)
 
 
 def factorized_rows(prior: Prior, data: Observations) -> int:
     """The size of the largest matrix that ``training_system`` factorizes."""
-    return data.X.shape[-2] ** 2 if takes_subspace_route(prior, data) else data.layout.rows
+    return data.X.shape[-2] ** 2 if _takes_subspace_route(prior, data) else data.layout.rows
 
 
 def differentiable_factor(
     prior: Prior, data: Observations, nugget: float, max_memory: float | None
 ) -> DenseFactor:
     """A factor that autograd can see through. Those of the two systems are constants."""
-    selection = data.layout.selection
-    matrix, variances = selection.decouple(
-        checked_matrix(prior.as_observed().covariance, data, max_memory),
-        prior.variances_of(data),
-        nugget,
+    matrix, variances = _dense_covariance(prior, data, nugget, max_memory)
+    return DenseFactor(CholeskyFactor.of(matrix, variances, nugget), data.layout.selection)
+
+
+def log_density(
+    prior: Prior, data: Observations, Y: Tensor, nugget: float, max_memory: float | None
+) -> Tensor:
+    """The log density of targets ``Y``, which has the shape and missing entries of ``data.Y``."""
+    system = training_system(prior, data, nugget, max_memory)
+    quadratic, logdet = system.inv_quad_logdet(prior.residual(data, Y).unsqueeze(-1))
+    count = data.layout.observed.sum((-2, -1), dtype=Y.dtype)
+    return -0.5 * (quadratic + logdet + math.log(2 * math.pi) * count) + prior.log_jacobian(data)
+
+
+def observed_covariance(
+    prior: Prior, data: Observations, nugget: float, max_memory: float | None
+) -> DiagonallyScaledLinearOperator:
+    """The dense covariance of the observed entries, ordered by point."""
+    matrix, variances = _dense_covariance(prior, data, nugget, max_memory)
+    rows = data.layout.selection.rows
+    if rows is None:
+        rows = torch.arange(data.layout.rows, device=matrix.device)
+    order = (rows % data.X.shape[-2]).argsort(stable=True)
+    return DiagonallyScaledLinearOperator.from_covariance(
+        matrix[..., order.unsqueeze(-1), order], variances[..., order], nugget
     )
-    return DenseFactor(CholeskyFactor.of(matrix, variances, nugget), selection)
+
+
+def _dense_covariance(
+    prior: Prior, data: Observations, nugget: float, max_memory: float | None
+) -> tuple[Tensor, Tensor]:
+    """The matrix of the observed entries (``... x N x N``), and their variances with noise."""
+    matrix = _matrix_within_memory(prior, data, max_memory)
+    return data.layout.selection.decouple(matrix, prior.variances_of(data), nugget)
 
 
 def _noise_is_isotropic(prior: Prior, data: Observations) -> bool:
     """Whether a gradient's noise is, and stays, the same along every scaled direction."""
-    if not prior.isotropic_noise or (data.noise is not None and data.noise.requires_grad):
+    if prior.noise is not None and not prior.noise.is_isotropic:
+        return False
+    if data.noise is not None and data.noise.variances.requires_grad:
         return False
     if data.layout.exact_gradients:
         return True
@@ -146,10 +184,10 @@ def _noise_is_isotropic(prior: Prior, data: Observations) -> bool:
     return not slopes.is_meta and bool((slopes == slopes[..., :1]).all())
 
 
-def checked_matrix(covariance: Covariance, data: Observations, max_memory: float | None) -> Tensor:
+def _matrix_within_memory(prior: Prior, data: Observations, max_memory: float | None) -> Tensor:
     """``observed_matrix``, unless factorizing it would take more than ``max_memory``."""
     require_memory(_built_rows(data), data.batch_shape.numel(), data.X, max_memory)
-    return observed_matrix(covariance, data)
+    return observed_matrix(prior.as_observed().covariance, data)
 
 
 def _built_rows(data: Observations) -> int:

@@ -4,23 +4,26 @@ import math
 from copy import deepcopy
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
 
-from ..inference.observations import Observations
+from ..inference.data import Observations, shuffle
 from ..inference.prediction import BOTH, VALUE
-from .consistency import contradiction
-from .fit import fit_model, refit_briefly
-from .gradient_model import GradientModel
-from .modules.chain_rule import with_slopes
-from .outputs import joined
-from .posteriors import Query
+from .base import _GradientGP
+from .fit import adjust_fit, fit_model
+from .gradient_check import find_contradiction
+from .outputs import join_outputs
+from .posterior import Query
+from .transforms import with_slopes
 
-_LEVEL = 0.95
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.95  # The coverage that reports are given for.
 # A fold's errors are measured at no more than this many points, which pins the coverage to 1%.
 _MOST_HELD_OUT = 200
 # Gradients are said to hurt if they make the error this many times that of values alone.
@@ -60,7 +63,7 @@ class CrossValidation:
     widening: Tensor
     contradiction: str | None
     folds: int
-    _model: GradientModel = field(kw_only=True)
+    _model: _GradientGP = field(kw_only=True)
     _held_out: _HeldOut = field(kw_only=True)
 
     @property
@@ -73,19 +76,21 @@ class CrossValidation:
         """Calibrated limits for new values at ``X``, noise included, each ``... x q x m``."""
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, as 0.95 is; got {level!r}.")
-        moments = self._model.query(X, VALUE, noise=True).latent()
+        moments = self._model._query(X, VALUE, noise=True).latent()
         lower, upper = self._limits(moments.mean, moments.variance(), level)
-        return joined(lower, self._model.num_outputs), joined(upper, self._model.num_outputs)
+        return join_outputs(lower, self._model.num_outputs), join_outputs(
+            upper, self._model.num_outputs
+        )
 
     def _limits(self, mean: Tensor, variance: Tensor, level: float) -> tuple[Tensor, Tensor]:
         counts = self._held_out.latent.isfinite().sum((-2, -1)).cpu().numpy()
         quantile = mean.new_tensor(scipy.stats.t.ppf((1 + level) / 2, counts))
         reach = (quantile * self.widening)[..., None, None] * variance.sqrt()
-        transforms = self._model.frozen().transforms
+        transforms = self._model._freeze().transforms
         ends = [transforms.users_values(mean + sign * reach) for sign in (-1, 1)]
         return torch.minimum(*ends), torch.maximum(*ends)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of predicted against observed values, with their 95% intervals."""
         import matplotlib.pyplot as plt
 
@@ -96,8 +101,8 @@ class CrossValidation:
         figure = plt.figure(figsize=(4 * columns, 4 * rows), layout="constrained")
         for place, member in enumerate(members, 1):
             observed, predicted, lower, upper = (
-                each[member][:, 0].cpu().numpy()
-                for each in (held.observed, held.predicted, *limits)
+                column[member][:, 0].cpu().numpy()
+                for column in (held.observed, held.predicted, *limits)
             )
             axes, is_outside = (
                 figure.add_subplot(rows, columns, place),
@@ -150,23 +155,23 @@ class CrossValidation:
         )
 
 
-def cross_validate(model: GradientModel, folds: int = 5) -> CrossValidation:
+def cross_validate(model: _GradientGP, folds: int = 5) -> CrossValidation:
     """Hold out each of ``folds`` groups of points in turn, with their gradients, and predict them.
 
     Each fold briefly refits the hyperparameters, from the model's. The model is not changed, and
     the report keeps a copy of it.
     """
-    if not isinstance(model, GradientModel):
+    if not isinstance(model, _GradientGP):
         raise ValueError(
             "model must be a GradientEnhancedGP or a LocalGradientGP; got "
             f"{type(model).__name__}. For a ModelListGP, pass each of its models."
         )
-    data, model = model.observations.detached(), deepcopy(model)
+    data, model = model._data.observations.detach(), deepcopy(model)
     groups = _groups(data, folds)
     alone = None
     if data.Y[..., 1:].isfinite().any():
-        alone = model.on_data(data.values_alone())
-        alone.was_fitted = False
+        alone = _copy_with_data(model, data.drop_gradients())
+        alone._was_fitted = False
         fit_model(alone)
     parts = [_hold_out(model, alone, data, group) for group in groups]
     held = _HeldOut(*(torch.cat(column, -2) for column in zip(*parts, strict=True)))
@@ -179,7 +184,7 @@ def cross_validate(model: GradientModel, folds: int = 5) -> CrossValidation:
         gradient_rmse=errors[..., 1:],
         coverage=is_inside.sum((-2, -1)).to(errors) / squares.isfinite().sum((-2, -1)),
         widening=_widening(squares),
-        contradiction=contradiction(model.latent_data(), model.bias is not None),
+        contradiction=find_contradiction(model._data.latent(), model.bias is not None),
         folds=folds,
         _model=model,
         _held_out=held,
@@ -197,42 +202,49 @@ def _groups(data: Observations, folds: int) -> list[Tensor]:
             f"folds must be an integer from 2 to the number of observed values, {fewest}; "
             f"got {folds!r}."
         )
-    order = torch.randperm(
-        data.Y.shape[-2], generator=torch.Generator().manual_seed(0), device="cpu"
-    )
-    order = order.to(data.Y.device)
+    order = shuffle(data.Y.shape[-2], data.Y.device)
     order = order[has_value.sum(0)[order].argsort(descending=True, stable=True)]
     return [order[first::folds] for first in range(folds)]
 
 
+def _copy_with_data(model: _GradientGP, data: Observations) -> _GradientGP:
+    twin = deepcopy(model)
+    twin._data.replace(data)
+    return twin
+
+
 def _hold_out(
-    model: GradientModel, alone: GradientModel | None, data: Observations, group: Tensor
+    model: _GradientGP, alone: _GradientGP | None, data: Observations, group: Tensor
 ) -> _HeldOut:
     is_kept = torch.ones(data.X.shape[-2], dtype=torch.bool, device=group.device)
     is_kept[group] = False
-    rest, test = data.at(is_kept.nonzero().squeeze(-1)), data.at(group[:_MOST_HELD_OUT])
+    rest, test = (
+        data.select_points(is_kept.nonzero().squeeze(-1)),
+        data.select_points(group[:_MOST_HELD_OUT]),
+    )
     predicted, latent, mean, variance = _predict(model, rest, test, BOTH)
-    without = predicted if alone is None else _predict(alone, rest.values_alone(), test, VALUE)[0]
+    without = predicted if alone is None else _predict(alone, rest.drop_gradients(), test, VALUE)[0]
     observed = torch.full_like(predicted, torch.nan)
     observed[..., : test.Y.shape[-1]] = test.Y
     return _HeldOut(observed, predicted, without[..., :1], latent, mean, variance)
 
 
 def _predict(
-    model: GradientModel, train: Observations, test: Observations, components: slice
+    model: _GradientGP, train: Observations, test: Observations, components: slice
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The entries in the user's units; and the latent values, with their means and variances."""
-    fold = model.on_data(train)
-    refit_briefly(fold)
+    fold = _copy_with_data(model, train)
+    adjust_fit(fold)
     with torch.no_grad():
-        predictor, transforms = fold.frozen()
-        X, latent = test.X.expand(*test.batch_shape, -1, -1), transforms.latent(test)[0]
+        predictor, transforms = fold._freeze()
+        X, latent = test.X.expand(*test.batch_shape, -1, -1), transforms.to_latent(test)[0]
         query = Query(predictor, transforms, fold.max_memory, X, components, as_data=True)
         entries = query.latent().mean
         values = Query(predictor, transforms, fold.max_memory, X, VALUE, as_data=True).latent()
         noise = predictor.new_noise()[..., None, :1]
         if latent.noise is not None:
-            noise = torch.where(latent.noise[..., :1].isnan(), noise, latent.noise[..., :1])
+            known = latent.noise
+            noise = torch.where(known.is_known[..., :1], known.variances[..., :1], noise)
         users, slopes = with_slopes(transforms.users_values, values.mean)
         predicted = torch.cat([users, slopes * entries[..., 1:]], -1)
         observed = latent.Y[..., :1].expand_as(values.mean)
@@ -251,5 +263,5 @@ def _widening(squares: Tensor) -> Tensor:
 
 
 def _rms(tensor: Tensor) -> Tensor:
-    """Over the points, ``... x k x C`` to ``... x C``, without the gaps."""
+    """Over the points, ``... x k x C`` to ``... x C``, without the missing ones."""
     return tensor.square().nanmean(-2).sqrt()

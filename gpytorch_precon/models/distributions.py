@@ -6,17 +6,19 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import LinearOperator
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inference.marginal import log_density, noise_and_nugget
-from ..inference.observations import Observations
+from ..hosts.gpytorch_models import init_without_broadcast
+from ..inference.data import KnownNoise, Observations
 from ..inference.prediction import BOTH, VALUE, prior_covariance
 from ..inference.prior import Prior
-from ..kernels.blocks import interleave
+from ..inference.systems import log_density
+from ..kernels.blocks import flatten_blocks, interleave
 from ..linalg.deferred import DeferredCovariance
-from .outputs import joined
+from .outputs import join_outputs, select_outputs
 from .transforms import Transforms
 from .validation import as_variances, check_outputs
 
@@ -37,20 +39,20 @@ class JointNormal(MultitaskMultivariateNormal, ValueNormal):
 
     Attributes:
         with_noise: Gives the distribution of the targets, under their own noise or another.
-        density: The fast route to the log density of targets, gaps included.
+        density: The fast route to the log density of targets, missing entries included.
     """
 
     with_noise: Callable[[Tensor | None], "JointNormal"] | None = None
     density: Callable[[Tensor], Tensor] | None = None
 
-    def __init__(self, mean: Tensor, covariance_matrix: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(
+        self, mean: Tensor, covariance_matrix: LinearOperator, *args: Any, **kwargs: Any
+    ) -> None:
         is_ours = isinstance(covariance_matrix, DeferredCovariance) and not (args or kwargs)
-        if not is_ours or covariance_matrix.shape[:-1] != mean.flatten(-2).shape:
+        if is_ours and covariance_matrix.shape[:-1] == mean.flatten(-2).shape:
+            init_without_broadcast(self, mean, covariance_matrix)
+        else:
             super().__init__(mean, covariance_matrix, *args, **kwargs)
-            return
-        # Nothing is left to broadcast, and the attempt slows a small training step.
-        self._output_shape, self._interleaved = mean.shape, True
-        MultivariateNormal.__init__(self, mean.flatten(-2), covariance_matrix)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return super().log_prob(value) if self.density is None else self.density(value)
@@ -70,15 +72,15 @@ class Moments:
     variance: Callable[[], Tensor]
     covariance: Callable[[], Tensor]
 
-    def plus(self, noise: Callable[[], Tensor]) -> "Moments":
-        """With independent noise, whose variances broadcast to the mean."""
+    def add_noise(self, noise: Callable[[], Tensor]) -> "Moments":
+        """Add independent noise, whose variances broadcast to the mean."""
         return Moments(
             self.mean,
             lambda: self.variance() + noise(),
             lambda: self.covariance() + self._flat(noise()).diag_embed(),
         )
 
-    def scaled(self, factors: Tensor) -> "Moments":
+    def scale(self, factors: Tensor) -> "Moments":
         flat = self._flat(factors)
         return Moments(
             self.mean * factors,
@@ -86,36 +88,38 @@ class Moments:
             lambda: self.covariance() * flat.unsqueeze(-1) * flat.unsqueeze(-2),
         )
 
-    def of_outputs(self, indices: list[int]) -> "Moments":
-        """Some members of the last batch dimension, which is dropped if one is left."""
-        index = indices[0] if len(indices) == 1 else indices
+    def chain(self, slopes: Tensor | None, components: slice = BOTH) -> "Moments":
+        """Apply the chain rule, given an input transform's ``slopes`` (``... x q x d``), if any."""
+        return self if slopes is None else self.scale(pad(slopes, (1, 0), value=1)[..., components])
+
+    def select_outputs(self, indices: list[int]) -> "Moments":
         return Moments(
-            self.mean[..., index, :, :],
-            lambda: self.variance().expand(self.mean.shape)[..., index, :, :],
-            lambda: self._blocks().flatten(-2).flatten(-3, -2)[..., index, :, :],
+            select_outputs(self.mean, indices),
+            lambda: select_outputs(self.variance().expand(self.mean.shape), indices),
+            lambda: select_outputs(flatten_blocks(self._blocks()), indices),
         )
 
-    def of_components(self, chosen: slice) -> "Moments":
+    def select_components(self, chosen: slice) -> "Moments":
         return Moments(
             self.mean[..., chosen],
             lambda: self.variance()[..., chosen],
             lambda: self._blocks()[..., chosen, :, chosen].flatten(-2).flatten(-3, -2),
         )
 
-    def with_first(self) -> Tensor:
+    def covariance_with_first(self) -> Tensor:
         """The covariance of each component with the first at the same point, like the mean."""
         if self.mean.shape[-1] == 1:
             return self.variance()
         return self._blocks()[..., 0].diagonal(dim1=-3, dim2=-1).mT
 
-    def normal(self, joint: bool = True) -> Any:
+    def normal(self, joint: bool = True) -> ValueNormal:
         flat = self.mean.flatten(-2).contiguous()
         operator = DeferredCovariance(flat, lambda: self._flat(self.variance()), self.covariance)
         if joint:
             return JointNormal(flat.view(self.mean.shape), operator)
         return ValueNormal(flat, operator)
 
-    def side_by_side(self, outputs: int, joint: bool) -> Any:
+    def side_by_side(self, outputs: int, joint: bool) -> ValueNormal:
         """The normal with mean ``... x q x mC``, if the last batch dimension is m ``outputs``."""
         if outputs == 1:
             return self.normal(joint)
@@ -125,7 +129,7 @@ class Moments:
             lambda: interleave(self._blocks()),
         )
         operator = BlockDiagLinearOperator(by_component)
-        return JointNormal(joined(self.mean, outputs), operator, interleaved=False)
+        return JointNormal(join_outputs(self.mean, outputs), operator, interleaved=False)
 
     def _flat(self, like_mean: Tensor) -> Tensor:
         return like_mean.expand(self.mean.shape).flatten(-2)
@@ -159,39 +163,45 @@ def training_normal(
     points, slopes = transforms.points(X, as_data=True, slopes=width > 1)
     latent_prior = prior_moments(prior, points, width)
 
-    def as_normal(moments: Moments) -> JointNormal:
-        return (
-            moments if slopes is None else moments.scaled(pad(slopes, (1, 0), value=1))
-        ).normal()
-
     def with_noise(noise: Tensor | None) -> JointNormal:
         noisy = data
         if noise is not None:
             is_flat = width == 1 and torch.as_tensor(noise).shape[-1:] == data.Y.shape[-2:-1]
             columns = torch.as_tensor(noise).unsqueeze(-1) if is_flat else noise
-            noisy = Observations(data.X, data.Y, as_variances(columns, data.Y, "noise"))
+            noisy = Observations(
+                data.X, data.Y, KnownNoise.everywhere(as_variances(columns, data.Y, "noise"))
+            )
 
         def density(Y: Tensor) -> Tensor:
             given = noisy
             if Y is not targets or (transforms and Y.requires_grad):
-                # Other targets may have other gaps.
+                # Other targets may miss other entries.
                 check_outputs(Y, data.X, "The targets", "train_X", width)
                 given = Observations(data.X, Y, noisy.noise)
             if not transforms:
                 return log_density(prior, given, Y, nugget, max_memory)
-            latent, log_jacobian = transforms.latent(given)
+            latent, log_jacobian = transforms.to_latent(given)
             return log_density(prior, latent, latent.Y, nugget, max_memory) + log_jacobian
 
         moments = latent_prior
         if prior.bias is not None:
             moments = prior_moments(prior.as_observed(), points, width)
-        moments = moments.plus(lambda: noise_and_nugget(prior, transforms.latent(noisy)[0], nugget))
+        moments = moments.add_noise(
+            lambda: _noise_and_nugget(prior, transforms.to_latent(noisy)[0], nugget)
+        )
         if prior.bias is not None:
-            moments = moments.scaled(prior.bias.factors(width).unsqueeze(-2))
-        observed = as_normal(moments)
+            moments = moments.scale(prior.entry_scales(width).unsqueeze(-2))
+        observed = moments.chain(slopes).normal()
         observed.density = density
         return observed
 
-    normal = as_normal(latent_prior)
+    normal = latent_prior.chain(slopes).normal()
     normal.with_noise = with_noise
     return normal
+
+
+def _noise_and_nugget(prior: Prior, data: Observations, nugget: float) -> Tensor:
+    """What is added to the prior variance of each target, broadcastable to ``data.Y``."""
+    width = data.Y.shape[-1]
+    noise = pad(prior.noise_of(data).mT, (0, width - data.layout.components))
+    return noise + nugget * (prior.as_observed().variances[..., None, :width] + noise)

@@ -1,6 +1,6 @@
 """The exact model."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from botorch.models.model import FantasizeMixin
@@ -12,27 +12,29 @@ from botorch.utils.types import DEFAULT
 from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import Mean
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inference.marginal import observed_covariance
-from ..inference.noise import typical_noise
-from ..inference.observations import Observations
+from ..inference.data import Observations
 from ..inference.prediction import BOTH, VALUE, Solution
+from ..inference.predictor import ExactPredictor
+from ..inference.systems import observed_covariance
 from ..linalg.nugget import Nugget
 from ..linalg.scaled_operator import DiagonallyScaledLinearOperator
+from .base import _GradientGP
+from .data import NoiseKind
 from .distributions import JointNormal, ValueNormal, prior_moments, training_normal
-from .gradient_model import GradientModel
-from .modules.input_transform import check_for_fantasies
-from .outputs import joined, lifted
+from .mean import MeanFunction
+from .outputs import add_output_dim, join_outputs
 from .paths import PosteriorPath
+from .solvers import ExactSolver
+from .stock_transforms import check_for_fantasies
 from .validation import (
     check_batch,
 )
 
 
-class GradientEnhancedGP(GradientModel, FantasizeMixin):
+class GradientEnhancedGP(_GradientGP, FantasizeMixin):
     """An exact GP that learns from values and gradients, with ``SingleTaskGP``'s arguments.
 
     It takes data in the user's units and answers in them.
@@ -69,7 +71,7 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
         train_Yvar: Tensor | float | None = None,
         likelihood: GaussianLikelihood | None = None,
         covar_module: Kernel | None = None,
-        mean_module: Mean | Any = None,
+        mean_module: MeanFunction | None = None,
         outcome_transform: OutcomeTransform | None = DEFAULT,
         input_transform: InputTransform | None = None,
         *,
@@ -86,15 +88,13 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
                 "overrides. Pass a covar_module or mean_module, or use our kernels in a stock "
                 "ExactGP."
             )
+        parts = (likelihood, covar_module, mean_module, outcome_transform, input_transform)
         super().__init__(
             train_X,
             train_Y,
             train_Yvar,
-            likelihood,
-            covar_module,
-            mean_module,
-            outcome_transform,
-            input_transform,
+            *parts,
+            solver=ExactSolver(),
             num_outputs=num_outputs,
             biased_gradients=biased_gradients,
             max_cond=max_cond,
@@ -103,16 +103,13 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
         )
         self.fantasize_gradients = fantasize_gradients
 
-    def solution(self) -> Solution:
-        return self.frozen().predictor.solution(self.max_memory)
-
     def train_covariance(self) -> DiagonallyScaledLinearOperator:
         """The dense covariance of the observed entries, by point, with noise and nugget.
 
         An entry that only other batch members observe is a row of the identity.
         """
-        latent = self.transforms().latent(self.observations)[0]
-        return observed_covariance(self.build_prior(), latent, self.nugget, self.max_memory)
+        latent = self._data.transforms.to_latent(self._data.observations)[0]
+        return observed_covariance(self._build_prior(), latent, self.nugget, self.max_memory)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
@@ -122,7 +119,7 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
         As for ``SingleTaskGP``, they have been through a nonlinear outcome transform.
         """
         q, d = inputs.shape[-2:]
-        outcomes, has_gradients = self.transforms().outcomes, targets.shape[-2:] == (q, d + 1)
+        outcomes, has_gradients = self._data.transforms.outcomes, targets.shape[-2:] == (q, d + 1)
         if self.num_outputs > 1 or (has_gradients and (q == d + 1 or outcomes is not None)):
             raise ValueError(
                 f"targets of shape {tuple(targets.shape)} are ambiguous for this model. Call its "
@@ -150,7 +147,7 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
         """
         with_gradients = self.fantasize_gradients if gradients is None else gradients
         components, outputs = BOTH if with_gradients else VALUE, self.num_outputs
-        if (transform := self.transforms().inputs) is not None:
+        if (transform := self._data.transforms.inputs) is not None:
             check_for_fantasies(transform)
         if X.shape[-2] == 0:
             batch = check_batch(X.shape[:-2], self.batch_shape, "X", "the model")
@@ -158,41 +155,37 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
                 X, X.new_empty(*sampler.sample_shape, *batch, 0, outputs)
             )
         noise = observation_noise
-        if noise is None and not self.likelihood.is_learned:
-            noise = joined(self._typical_noise(X, components), outputs)
-        query = self.query(X, components, True if noise is None else noise, as_data=True)
-        return self.conditioned(self.new_observations(X, sampler(query.posterior()), noise))
+        if noise is None and self._data.noise_kind is not NoiseKind.LEARNED:
+            noise = join_outputs(self._typical_noise(X, components), outputs)
+        query = self._query(X, components, True if noise is None else noise, as_data=True)
+        return self._condition_on(self._data.parse_new_points(X, sampler(query.posterior()), noise))
 
     def _typical_noise(self, X: Tensor, components: slice) -> Tensor:
         """The noise of new data at ``X`` in the user's units, where that of the values is known."""
-        (predictor, transforms), data = self.frozen(), self.observations
-        noise = typical_noise(predictor.prior, data.detached())[..., None, components]
-        if components == VALUE or not self.likelihood.learns_gradients:
+        (predictor, transforms), data = self._freeze(), self._data.observations
+        noise = predictor.prior.typical_noise(data.detach())[..., None, components]
+        if components == VALUE or predictor.prior.noise is None:
             return noise
         # The gradients' noise was learned on the latent data.
-        if (bias := predictor.prior.bias) is not None:
-            noise = noise * bias.factors(noise.shape[-1]).square().unsqueeze(-2)
-        means = self.query(X, VALUE, False, as_data=True).latent().mean
-        factors = transforms.gradient_factors(lifted(X, self.num_outputs), means)
+        noise = noise * predictor.prior.entry_scales(noise.shape[-1]).square().unsqueeze(-2)
+        means = self._query(X, VALUE, False, as_data=True).latent().mean
+        factors = transforms.gradient_factors(add_output_dim(X, self.num_outputs), means)
         return noise * pad(factors.square(), (1, 0), value=1)
 
-    def forward(self, X: Tensor) -> JointNormal:
+    def forward(self, X: Tensor) -> ValueNormal:
         """The prior at ``X`` of what ``train_targets`` has columns for."""
-        data, transforms = self.observations, self.transforms()
+        data, transforms = self._data.observations, self._data.transforms
         if X is self.train_inputs[0]:
             return self._training_normal(X)
-        points, slopes = transforms.points(self.for_members(X), True, data.Y.shape[-1] > 1)
-        moments = prior_moments(self.build_prior(), points, data.Y.shape[-1])
-        return (
-            moments if slopes is None else moments.scaled(pad(slopes, (1, 0), value=1))
-        ).normal()
+        points, slopes = transforms.points(self._data.align_points(X), True, data.Y.shape[-1] > 1)
+        return prior_moments(self._build_prior(), points, data.Y.shape[-1]).chain(slopes).normal()
 
     def _training_normal(self, X: Tensor) -> JointNormal:
         """The prior at ``X``, which equals the training inputs but may have its own graph."""
-        data = self.observations
+        data = self._data.observations
         if X.requires_grad:
             data = Observations(X, data.Y, data.noise)
-        prior, transforms, targets = self.build_prior(), self.transforms(), self.train_targets
+        prior, transforms, targets = self._build_prior(), self._data.transforms, self.train_targets
         return training_normal(prior, data, transforms, targets, self.nugget, self.max_memory)
 
     def __call__(self, X: Tensor) -> ValueNormal:
@@ -211,6 +204,13 @@ class GradientEnhancedGP(GradientModel, FantasizeMixin):
         return self._training_normal(X)
 
 
+def solve_model(model: GradientEnhancedGP) -> Solution:
+    """The model's factorization and weights, from its cache if they are there."""
+    predictor = model._freeze().predictor
+    assert isinstance(predictor, ExactPredictor)
+    return predictor.solution(model.max_memory)
+
+
 @DrawMatheronPaths.register(GradientEnhancedGP)
-def _draw_paths(model: GradientEnhancedGP, sample_shape: torch.Size, **_: Any) -> PosteriorPath:
-    return PosteriorPath(model.solution(), model.frozen().transforms, torch.Size(sample_shape))
+def _draw_paths(model: GradientEnhancedGP, sample_shape: torch.Size, **_: object) -> PosteriorPath:
+    return PosteriorPath(solve_model(model), model._freeze().transforms, torch.Size(sample_shape))

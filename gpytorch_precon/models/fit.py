@@ -3,8 +3,9 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from botorch.exceptions import InputDataWarning
@@ -13,22 +14,31 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..fitting.bias_search import CHARGE_FOR_BIAS, search_bias
-from ..fitting.joint import refine_jointly
+from ..fitting.likelihood import Likelihood
 from ..fitting.linear_mean import start_from_least_squares
-from ..fitting.multistart import maximize_likelihood, nats_on_subset
 from ..fitting.problem import FitProblem
 from ..fitting.progress import Report, progress_bar, warn_if_long
-from ..fitting.radial_likelihood import CHEAP_ROWS, is_radial
-from ..fitting.refit import refine, refit
-from ..fitting.ripple_search import LONGEST_RIPPLE, PlainFit, search_ripples
+from ..fitting.scorer import CHEAP_ROWS, can_score
+from ..fitting.search import (
+    Budget,
+    LossToBeat,
+    fit_shared_parameters,
+    loss_on_subset,
+    plain_guesses,
+    resume_search,
+    search,
+)
+from ..hosts.botorch import CALLER_OF_FIT
 from ..inference.systems import factorized_rows
 from ..kernels.covariance import Radial
 from ..linalg.memory import require_memory
-from .base import StatefulGP
-from .consistency import contradiction
-from .fit_problem import fit_problem
-from .modules.ripples import Ripples
+from ..terms.bias import GradientBias
+from ..terms.ripples import PlainFit, Ripples
+from .fit_problem import make_problem
+from .gradient_check import find_contradiction
+
+if TYPE_CHECKING:
+    from .base import _GradientGP
 
 # BoTorch retries after a failed factorization, which cannot happen here.
 _RETRY_OPTIONS = {
@@ -37,9 +47,10 @@ _RETRY_OPTIONS = {
     "warning_handler",
     "caught_exception_types",
 }
-# From here, past custom_fit and fit_gpytorch_mll, to the user's line.
-_USERS_FRAME = 4
-_BRIEF_ITERATIONS = 20
+# The stacklevel of the user's line, for warnings. custom_fit is one frame above this file's.
+_USERS_FRAME = CALLER_OF_FIT + 1
+# Enough to follow the loss of a fifth of the points, as in a fold of cross-validation.
+_ADJUSTMENT = Budget(maxiter=20, polish=False)
 
 
 def fit_mll(
@@ -49,7 +60,7 @@ def fit_mll(
     optimizer: Callable[..., Any] | None = None,
     optimizer_kwargs: dict[str, Any] | None = None,
     progress: bool | None = None,
-    **retries: Any,
+    **retries: object,
 ) -> ExactMarginalLogLikelihood:
     """``fit_gpytorch_mll`` for our model. A user's own closure or optimizer is run as given."""
     model, settings = mll.model, optimizer_kwargs or {}
@@ -74,78 +85,136 @@ def fit_mll(
             f"{sorted(unknown)}. For others, pass optimizer=fit_gpytorch_mll_scipy too."
         )
 
-    if message := contradiction(model.latent_data(), is_biased=model.bias is not None):
+    if message := find_contradiction(model._data.latent(), is_biased=model.bias is not None):
         warnings.warn(message, InputDataWarning, stacklevel=_USERS_FRAME)
     mll.train()
-    problem = fit_problem(model)
+    problem = make_problem(model)
     rows, data = factorized_rows(problem.prior(), problem.data), problem.data
     require_memory(rows, data.batch_shape.numel(), data.X, problem.max_memory)
-    work = rows, data.batch_shape.numel(), is_ours and is_radial(problem)
+    work = rows, data.batch_shape.numel(), is_ours and can_score(problem)
     warn_if_long(*work, data.X, _USERS_FRAME)
     if is_ours:
         with progress_bar(*work, progress) as report:
-            fit_model(model, report, **options)
+            fit_model(model, Budget(**options) if options else None, report)
     else:
-        model.prepare_for_fit()
+        model._prepare_for_fit()
         closure = closure and partial(closure, **(closure_kwargs or {}))
         (optimizer or fit_gpytorch_mll_scipy)(mll, closure=closure, **settings)
     return mll.eval()
 
 
-def fit_model(model: StatefulGP, report: Report | None = None, **options: Any) -> None:
-    """Maximize the likelihood. An interrupted fit changes nothing."""
-    with _undone_on_error(model):
-        model.prepare_for_fit()
-        pose = partial(fit_problem, model, report)
-        if options or not (model.was_fitted and _refitted(model, pose)):
-            _fit_afresh(model, pose, options)
-        model.finish_fit()
-    model.was_fitted = True
+def fit_model(
+    model: "_GradientGP", budget: Budget | None = None, report: Report | None = None
+) -> None:
+    """Maximize the likelihood. An interrupted fit changes nothing.
+
+    Without a ``budget``, a model that was fitted before first tries to go on from there.
+    """
+    with _undo_on_error(model):
+        model._prepare_for_fit()
+        fit = _Fit(model, budget or Budget(), report)
+        if budget is not None or not (model._was_fitted and fit.resume()):
+            fit.start_afresh()
+        predictor = model._freeze().predictor
+        for name, value in model._solver.calibrate(predictor, model.max_memory).items():
+            model.get_buffer(name).fill_(value)
+    model._was_fitted = True
 
 
-def _refitted(model: StatefulGP, pose: Callable[[], FitProblem]) -> bool:
-    """Try a few steps from the present hyperparameters, if a whole search would be slow."""
-    problem = pose()
-    # Whether to have a bias is decided by a whole search.
-    is_undecided = model.bias is not None and problem.bias is None
-    if is_undecided or factorized_rows(problem.prior(), problem.data) <= CHEAP_ROWS:
-        return False
-    if (nats := refit(problem)) is None:
-        return False
-    if problem.bias is None and _can_have_ripples(problem):
-        plain = PlainFit.of(problem, nats)
-        if plain.is_rough.any():
-            _fit_ripples(model, pose, plain, {})
-    if problem.shared:
-        refine_jointly(pose())
-    return True
-
-
-def _fit_afresh(model: StatefulGP, pose: Callable[[], FitProblem], options: dict[str, Any]) -> None:
-    model.ripples = None
-    if model.bias is not None:
-        model.bias.present.fill_(False)
-    problem = pose()
-    if problem.linear:
-        start_from_least_squares(problem)
-    nats = maximize_likelihood(problem, **options)
-    if problem.shared:
-        nats, problem = refine_jointly(problem, **options), pose()
-    if _can_have_ripples(problem):
-        nats = _fit_ripples(model, pose, PlainFit.of(problem, nats), options)
-    if model.bias is not None and problem.data.layout.components > 1:
-        _fit_bias(model, pose, nats, options)
-    if problem.shared and (model.ripples is not None or model.bias is not None):
-        refine_jointly(pose(), **options)
-
-
-def refit_briefly(model: StatefulGP) -> None:
+def adjust_fit(model: "_GradientGP") -> None:
     """Go on from the present hyperparameters for a few iterations, with no other start."""
-    model.prepare_for_fit()
-    problem = fit_problem(model)
-    refine(problem, _BRIEF_ITERATIONS)
+    model._prepare_for_fit()
+    problem = make_problem(model)
+    search(Likelihood(problem), [], _ADJUSTMENT)
     if problem.shared:
-        refine_jointly(problem, _BRIEF_ITERATIONS)
+        fit_shared_parameters(problem, _ADJUSTMENT)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The stages of one fit: the plain model, then ripples, then a bias. Losses are in nats."""
+
+    model: "_GradientGP"
+    budget: Budget
+    report: Report | None
+
+    def _problem(self) -> FitProblem:
+        return make_problem(self.model, self.report)
+
+    def start_afresh(self) -> None:
+        model, budget = self.model, self.budget
+        model.ripples = None
+        if model.bias is not None:
+            model.bias.present.fill_(False)
+        problem = self._problem()
+        if problem.linear:
+            start_from_least_squares(problem)
+        likelihood = Likelihood(problem)
+        loss = search(likelihood, plain_guesses(likelihood), budget)
+        if problem.shared:
+            loss, problem = fit_shared_parameters(problem, budget), self._problem()
+        if _can_have_ripples(problem):
+            loss = self._try_ripples(PlainFit.of(problem.prior(), problem.data, loss))
+        if model.bias is not None and problem.data.layout.components > 1:
+            self._try_bias(model.bias, loss)
+        if problem.shared and (model.ripples is not None or model.bias is not None):
+            fit_shared_parameters(self._problem(), budget)
+
+    def resume(self) -> bool:
+        """Try a few steps from the present hyperparameters, and say whether they were enough."""
+        problem = self._problem()
+        # Whether to have a bias is decided by a whole search, and on small data that is quick.
+        is_undecided = self.model.bias is not None and problem.bias is None
+        if is_undecided or factorized_rows(problem.prior(), problem.data) <= CHEAP_ROWS:
+            return False
+        if (loss := resume_search(Likelihood(problem))) is None:
+            return False
+        if problem.bias is None and _can_have_ripples(problem):
+            plain = PlainFit.of(problem.prior(), problem.data, loss)
+            if plain.is_rough.any():
+                self._try_ripples(plain)
+        if problem.shared:
+            fit_shared_parameters(self._problem(), self.budget)
+        return True
+
+    def _try_ripples(self, plain: PlainFit) -> Tensor:
+        """Give ripples to the members whose likelihood asks for them, and return each loss."""
+        if not plain.may_have_ripples.any():
+            return plain.loss
+        model, without = self.model, _copy_parameters(self.model)
+        # Unless the plain fit is rough, ripples must first beat it on a subset of the points.
+        on_subset = loss_on_subset(Likelihood(self._problem())).masked_fill(
+            plain.is_rough, torch.inf
+        )
+        model.ripples = ripples = Ripples(plain.spans)
+        likelihood = Likelihood(self._problem())
+        wanted = plain.may_have_ripples & likelihood.evidence.informative
+        guesses, to_beat = (
+            ripples.guesses(plain, likelihood.scales),
+            LossToBeat(plain.loss_to_beat, on_subset),
+        )
+        loss = search(likelihood, guesses, self.budget, wanted=wanted, to_beat=to_beat)
+        is_kept = ripples.keep_if_better(torch.where(wanted, loss, torch.inf), plain)
+        _restore_parameters(without, ~is_kept)
+        if not is_kept.any():
+            model.ripples = None
+        return torch.where(is_kept, loss, plain.loss)
+
+    def _try_bias(self, bias: GradientBias, loss_without: Tensor) -> None:
+        """Give a bias, in place of any ripples, to the members whose likelihood asks for one."""
+        model = self.model
+        without, ripples, model.ripples = _copy_parameters(model), model.ripples, None
+        bias.present.fill_(True)
+        likelihood = Likelihood(self._problem())
+        to_beat = LossToBeat(
+            bias.loss_to_beat(loss_without), torch.full_like(loss_without, torch.inf)
+        )
+        loss = search(likelihood, bias.guesses(likelihood.scales), self.budget, to_beat=to_beat)
+        is_kept = bias.keep_if_better(loss, loss_without)
+        _restore_parameters(without, ~is_kept)
+        if ripples is not None:
+            ripples.present &= ~is_kept.unsqueeze(-1)
+            model.ripples = ripples if ripples.present.any() else None
 
 
 def _can_have_ripples(problem: FitProblem) -> bool:
@@ -154,69 +223,38 @@ def _can_have_ripples(problem: FitProblem) -> bool:
     So few points lie too far apart to tell ripples from noise, and would lose the subspace route.
     """
     data, prior = problem.data, problem.prior()
-    searched = [problem.lengthscales[0].value, *problem.scales, *filter(None, problem.noise)]
+    noise = filter(None, (problem.value_noise, problem.gradient_noise))
+    searched = [problem.lengthscales[0].value, *problem.outputscales, *noise]
     return (
         data.layout.components > 1
-        and (data.noise is None or bool((data.noise != 0).any()))
+        and not (data.noise is not None and data.noise.is_zero)
         and isinstance(prior.covariance, Radial)
-        and all(each.parameter.requires_grad for each in searched)
-        and data.batch_shape == problem.mean.parameter.shape
+        and all(value.parameter.requires_grad for value in searched)
+        and data.batch_shape == problem.batch_shape
         and data.layout.tree is None
     )
 
 
-def _fit_ripples(
-    model: StatefulGP, pose: Callable[[], FitProblem], plain: PlainFit, options: dict[str, Any]
-) -> Tensor:
-    """Give ripples to the members whose likelihood asks for them, and return each one's nats."""
-    if not plain.may_have_ripples.any():
-        return plain.nats
-    without, on_subset = _values(model), nats_on_subset(pose())
-    model.ripples = ripples = Ripples(plain.spans)
-    nats = search_ripples(pose(), plain, on_subset, **options)
-    is_kept = (nats < plain.to_beat) & (ripples.raw_lengthscale.exp().amin(-1) < LONGEST_RIPPLE)
-    ripples.present.copy_(is_kept.unsqueeze(-1))
-    _restore(without, ~is_kept)
-    if not is_kept.any():
-        model.ripples = None
-    return torch.where(is_kept, nats, plain.nats)
-
-
-def _fit_bias(
-    model: StatefulGP, pose: Callable[[], FitProblem], nats: Tensor, options: dict[str, Any]
-) -> None:
-    """Give a bias, in place of any ripples, to the members whose likelihood asks for one."""
-    without, ripples, model.ripples = _values(model), model.ripples, None
-    model.bias.present.fill_(True)
-    to_beat = nats - CHARGE_FOR_BIAS
-    is_kept = search_bias(pose(), to_beat, **options) < to_beat
-    model.bias.present.copy_(is_kept.unsqueeze(-1))
-    _restore(without, ~is_kept)
-    if ripples is not None:
-        ripples.present &= ~is_kept.unsqueeze(-1)
-        model.ripples = ripples if ripples.present.any() else None
-
-
-def _values(model: StatefulGP) -> dict[Parameter, Tensor]:
+def _copy_parameters(model: "_GradientGP") -> dict[Parameter, Tensor]:
     return {parameter: parameter.detach().clone() for parameter in model.parameters()}
 
 
 @torch.no_grad()
-def _restore(values: dict[Parameter, Tensor], members: Tensor) -> None:
+def _restore_parameters(values: dict[Parameter, Tensor], members: Tensor) -> None:
     """Put back the parameters of the flagged ``members``. Those that all share have not moved."""
     for parameter, value in values.items():
         if not torch.equal(parameter, value):
-            old, new = (each.reshape(members.numel(), -1) for each in (value, parameter))
+            old, new = (tensor.reshape(members.numel(), -1) for tensor in (value, parameter))
             parameter.copy_(torch.where(members.reshape(-1, 1), old, new).view(value.shape))
 
 
 @contextmanager
-def _undone_on_error(model: StatefulGP) -> Iterator[None]:
-    was_fitted = model.was_fitted
+def _undo_on_error(model: "_GradientGP") -> Iterator[None]:
+    was_fitted = model._was_fitted
     saved = {name: tensor.clone() for name, tensor in model.state_dict().items()}
     try:
         yield
     except BaseException:
         model.load_state_dict(saved)
-        model.was_fitted = was_fitted
+        model._was_fitted = was_fitted
         raise

@@ -2,38 +2,49 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn import Module, Parameter
 
 from ..fitting.linear_mean import linear_parameters
-from ..fitting.problem import FitProblem, Lengthscale, Mean, Positive
+from ..fitting.problem import (
+    FitProblem,
+    Lengthscale,
+    MeanParameter,
+    PositiveParameter,
+    RawParameter,
+)
 from ..fitting.progress import Report
-from ..fitting.search_space import reached_by_priors
 from ..kernels.structure import Placement, overall_scales, placements
-from .base import StatefulGP
-from .modules.kernel import lengthscale_for
-from .modules.mean import is_stock
+from .data import NoiseKind
+from .kernel import lengthscale_for
+from .mean import is_stock_mean
+
+if TYPE_CHECKING:
+    from .base import _GradientGP
 
 
-def fit_problem(model: StatefulGP, report: Report | None = None) -> FitProblem:
-    kernel, likelihood, transforms = model.covar_module, model.likelihood, model.transforms()
-    observations = model.data_for_fit()
+def make_problem(model: "_GradientGP", report: Report | None = None) -> FitProblem:
+    kernel, likelihood, transforms = model.covar_module, model.likelihood, model._data.transforms
+    observations = model._solver.data_for_fit(model._data)
     with torch.no_grad():
-        data = transforms.latent(observations)[0]
+        data = transforms.to_latent(observations)[0]
+    # Each role takes its parameters out of this. Those that are left are the kernel's others.
     constraints = {
         parameter: getattr(module, f"{name}_constraint", None)
         for module in model.modules()
         for name, parameter in module.named_parameters(recurse=False)
     }
 
-    def take(parameter: Any) -> Positive:
-        return Positive(parameter, constraints.pop(parameter, None))
+    def take(parameter: Parameter) -> PositiveParameter:
+        return PositiveParameter(parameter, constraints.pop(parameter, None))
 
-    def take_free(module: Any) -> list[tuple[Any, Any]]:
-        taken = [] if module is None else map(take, module.parameters())
-        return [(each.parameter, each.constraint) for each in taken if each.parameter.requires_grad]
+    def take_free(module: Module | None) -> list[RawParameter]:
+        parameters = [] if module is None else module.parameters()
+        taken = [RawParameter(p, constraints.pop(p, None)) for p in parameters]
+        return [raw for raw in taken if raw.parameter.requires_grad]
 
     def in_kernel_units(placement: Placement, by_input: Tensor) -> Tensor:
         return lengthscale_for(placement, by_input / model.input_unit)
@@ -49,18 +60,16 @@ def fit_problem(model: StatefulGP, report: Report | None = None) -> FitProblem:
     places = placements(kernel)
     leaves = {placement.leaf.raw_lengthscale: placement for placement in places}
     lengthscales = [Lengthscale(take(p), partial(in_kernel_units, at)) for p, at in leaves.items()]
-    scales = [take(owner.raw_outputscale) for owner in overall_scales(kernel) or [model]]
+    outputscales = [take(owner.raw_outputscale) for owner in overall_scales(kernel) or [model]]
     value_noise = gradient_noise = None
-    if likelihood.is_learned:
+    if model._data.noise_kind is NoiseKind.LEARNED:
         value_noise = take(
-            likelihood.raw_noise if likelihood.is_stock else likelihood.raw_value_noise
+            likelihood.raw_noise if likelihood._is_stock else likelihood.raw_value_noise
         )
-    if likelihood.learns_gradients:
+    if model._data.noise_kind is not NoiseKind.KNOWN:
         gradient_noise = take(likelihood.raw_gradient_noise)
-    ripples = None
-    if model.ripples is not None:
-        ripples = take(model.ripples.raw_variance), take(model.ripples.raw_lengthscale)
-    bias = None if model.bias is None else take(model.bias.raw)
+    for term in (model.ripples, model.bias):
+        take_free(term)
     mean = getattr(model, "mean_module", None)
     of_mean, of_inputs = take_free(mean), take_free(transforms.inputs)
     if take_free(transforms.outcomes):
@@ -73,27 +82,28 @@ def fit_problem(model: StatefulGP, report: Report | None = None) -> FitProblem:
         data,
         model.nugget,
         model.max_memory,
-        model.build_prior,
+        model._build_prior,
         log_hyperprior,
-        Mean(model.raw_mean, model.output_centre, model.output_unit),
-        scales,
+        MeanParameter(model.raw_mean, model.output_centre, model.output_unit),
+        outputscales,
         lengthscales,
-        (value_noise, gradient_noise),
-        others=list(constraints.items()),
+        value_noise=value_noise,
+        gradient_noise=gradient_noise,
+        others=[RawParameter(*pair) for pair in constraints.items()],
         has_plain_kernel=len(places) == 1 and places[0].columns is None and not constraints,
-        value_noise_unit=likelihood.noise_unit if likelihood.is_stock else None,
-        ripples=ripples,
-        bias=bias if bias and model.bias.present.any() else None,
+        value_noise_unit=likelihood.noise_unit if likelihood._is_stock else None,
+        ripples=model.ripples,
+        bias=model.bias if model.bias and model.bias.present.any() else None,
         linear=[],
         shared=of_mean + of_inputs,
-        moving_data=partial(transforms.latent, observations) if of_inputs else None,
+        moving_data=partial(transforms.to_latent, observations) if of_inputs else None,
         report=report,
     )
     # A closed form is found for each member, so it needs parameters that are that member's own.
-    if mean is None or not of_mean or not (is_stock(mean) or model.raw_mean.numel() == 1):
+    if mean is None or not of_mean or not (is_stock_mean(mean) or model.raw_mean.numel() == 1):
         return problem
     unconstrained = [parameter for parameter, constraint in of_mean if constraint is None]
-    under_priors = reached_by_priors(problem, unconstrained)
+    under_priors = problem.reached_by_priors(unconstrained)
     linear = linear_parameters(problem, [p for p in unconstrained if p not in under_priors])
-    shared = [each for each in problem.shared if each[0] not in set(linear)]
+    shared = [raw for raw in problem.shared if raw.parameter not in set(linear)]
     return replace(problem, linear=linear, shared=shared)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..inference.noise import typical_noise
-from ..kernels.covariance import Covariance, Radial
-from .base import StatefulGP, for_members
+from ..inference.data import Observations, average_to
+from ..inference.prior import Prior, equivalent_lengthscales
+from ..kernels.covariance import Radial
 
 
 @dataclass(frozen=True)
@@ -32,30 +32,36 @@ class Hyperparameters:
     gradient_scale: Tensor
     gradient_bias: Tensor
 
-
-@torch.no_grad()
-def hyperparameters_of(model: StatefulGP) -> Hyperparameters:
-    prior, data, ripples = model.build_prior(), model.latent_data(), model.ripples
-    main: Covariance = prior.covariance if ripples is None else prior.covariance.first  # type: ignore[attr-defined]
-    variances, noise, mean = main.variances(), typical_noise(prior, data), prior.mean
-    if isinstance(main, Radial):
-        lengthscale = main.rate.reciprocal()
-    else:
-        lengthscale = (variances[..., :1] / variances[..., 1:]).sqrt()
-    if prior.trend is not None:
-        mean = for_members(prior.trend(data.X, 1).mean((-2, -1)), mean.shape)
-    outputscale = variances[..., 0]
-    scale = torch.ones_like(outputscale) if prior.bias is None else prior.bias.scale
-    smooth_error = (prior.as_observed().variances - prior.variances)[..., 1:]
-    is_learned = model.likelihood.learns_gradients
-    return Hyperparameters(
-        lengthscale,
-        outputscale,
-        mean,
-        noise[..., 0],
-        noise[..., 1:] * (scale.square().unsqueeze(-1) if is_learned else 1),
-        torch.zeros_like(lengthscale) if ripples is None else ripples.lengthscale * ripples.present,
-        outputscale * (0 if ripples is None else ripples.share_of_variance),
-        scale,
-        smooth_error * scale.square().unsqueeze(-1),
-    )
+    @classmethod
+    def of(cls, prior: Prior, data: Observations) -> "Hyperparameters":
+        kernel, ripples, mean = prior.kernel, prior.ripples, prior.mean
+        variances, noise = kernel.variances(), prior.typical_noise(data)
+        lengthscale = (
+            kernel.rate.reciprocal()
+            if isinstance(kernel, Radial)
+            else equivalent_lengthscales(variances)
+        )
+        if prior.trend is not None:
+            mean = average_to(prior.trend(data.X, 1).mean((-2, -1)), mean.shape)
+        outputscale = variances[..., 0]
+        ripple_outputscale, ripple_lengthscale = (
+            torch.zeros_like(mean),
+            torch.zeros_like(lengthscale),
+        )
+        if ripples is not None:
+            ripple_outputscale = ripples.variances()[..., 0]
+            ripple_lengthscale = (ripple_outputscale > 0).unsqueeze(-1) / ripples.rate
+        scale = torch.ones_like(outputscale) if prior.bias is None else prior.bias.scale
+        # Learned noise and the smooth error are held for gradients whose scale is undone.
+        squared = scale.square().unsqueeze(-1)
+        return cls(
+            lengthscale=lengthscale,
+            outputscale=outputscale,
+            mean=mean,
+            value_noise=noise[..., 0],
+            gradient_noise=noise[..., 1:] * (1 if prior.noise is None else squared),
+            ripple_lengthscale=ripple_lengthscale,
+            ripple_outputscale=ripple_outputscale,
+            gradient_scale=scale,
+            gradient_bias=(prior.as_observed().variances - prior.variances)[..., 1:] * squared,
+        )

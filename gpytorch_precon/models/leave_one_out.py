@@ -6,14 +6,13 @@ from botorch.cross_validation import CVResults
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inference.leave_one_out import leave_one_out
-from ..inference.noise import typical_noise
-from ..inference.prediction import VALUE
+from ..inference.prediction import VALUE, leave_one_out
+from .data import NoiseKind
 from .distributions import Moments
-from .exact import GradientEnhancedGP
+from .exact import GradientEnhancedGP, solve_model
 from .local import LocalGradientGP
-from .outputs import joined
-from .posteriors import in_users_units
+from .outputs import join_outputs
+from .posterior import to_users_units
 from .transforms import Transforms
 
 
@@ -36,11 +35,11 @@ def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = Tru
         raise ValueError("LocalGradientGP has no closed form for this. Use cross_validate(model).")
     if not isinstance(model, GradientEnhancedGP):
         return cross_validation.loo_cv(model, observation_noise, untransform)
-    solution, outputs = model.solution(), model.num_outputs
+    solution, outputs = solve_model(model), model.num_outputs
     prior, latent = solution.prior, solution.data
     mean, variance = leave_one_out(solution)
     if observation_noise:
-        typical = typical_noise(prior, latent)[..., :1]
+        typical = prior.typical_noise(latent)[..., :1]
         own = prior.noise_of(latent)[..., 0, :]
         variance = variance + torch.where(latent.Y[..., 0].isnan(), typical, own)
 
@@ -49,11 +48,11 @@ def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = Tru
         by_point = by_point.expand(mean.shape)
         return (by_point if outputs == 1 else by_point.mT)[..., None, None]
 
-    transforms = model.transforms() if untransform else Transforms(None, None, outputs)
+    transforms = model._data.transforms if untransform else Transforms(None, None, outputs)
     moments = Moments(as_folds(mean), lambda: as_folds(variance), lambda: as_folds(variance))
-    data = model.observations if untransform else latent
+    data = model._data.observations if untransform else latent
     known = None
-    if data.noise is not None and not model.likelihood.is_learned:
-        known = joined(as_folds(data.noise[..., 0]), outputs)
-    posterior = in_users_units(moments, transforms, VALUE)
-    return CVResults(model, posterior, joined(as_folds(data.Y[..., 0]), outputs), known)
+    if data.noise is not None and model._data.noise_kind is not NoiseKind.LEARNED:
+        known = join_outputs(as_folds(data.noise.variances[..., 0]), outputs)
+    posterior = to_users_units(moments, transforms, VALUE)
+    return CVResults(model, posterior, join_outputs(as_folds(data.Y[..., 0]), outputs), known)

@@ -4,7 +4,7 @@ import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
-from ..inference.observations import Observations
+from ..inference.data import Observations
 from ..inference.prediction import Solution
 from ..inference.prior import Prior
 from ..kernels.blocks import differences, flatten_blocks
@@ -37,7 +37,7 @@ class PosteriorPath(SamplePath):
             drawn = torch.cat([drawn, self._prior_gradients(data.X)], -2)
         # The nugget acts as noise, so it is drawn along with it.
         noise = prior.noise_of(data) + solution.nugget * prior.variances_of(data)
-        drawn = drawn + _with_bias(prior, data, noise, torch.randn_like(drawn), solution.nugget)
+        drawn = drawn + _draw_errors(prior, data, noise, torch.randn_like(drawn), solution.nugget)
         self._weights = solution.weights - solution.factor.solve(drawn.unsqueeze(-1)).squeeze(-1)
 
     def _waves(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,7 +72,7 @@ class PosteriorPath(SamplePath):
         """The model is no ensemble, so its paths are the same either way."""
 
 
-def _with_bias(
+def _draw_errors(
     prior: Prior, data: Observations, noise: Tensor, white: Tensor, nugget: float
 ) -> Tensor:
     """Draws of the noise, and of any systematic error in the gradients, like ``white``."""

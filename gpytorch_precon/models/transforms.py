@@ -1,5 +1,6 @@
 """From the user's data to the latent data that the GP is a model of, by the chain rule."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -7,13 +8,19 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
+from torch.autograd.functional import jvp
 from torch.nn.functional import pad
 
-from ..inference.observations import Observations
+from ..hosts.botorch import is_linear
+from ..inference.data import Observations
 from ..linalg.factors import concatenate
-from .modules.chain_rule import acts_on_each_coordinate, with_slopes
-from .modules.outcome_transform import without_gaps
-from .outputs import for_each_output, joined, split
+from ..linalg.modes import outside_inference_mode
+from .outputs import for_each_output, join_outputs, split_outputs
+
+Function = Callable[[Tensor], Tensor]
+
+# How far off a kink to look for its slope, in roundings of the largest coordinate.
+_ROUNDINGS = 4
 
 
 @dataclass(frozen=True)
@@ -27,16 +34,22 @@ class Transforms:
     outcomes: OutcomeTransform | None
     outputs: int
 
-    def __post_init__(self) -> None:
-        # In training mode they would learn their bounds and means anew from any input.
+    def eval(self) -> "Transforms":
         for transform in (self.inputs, self.outcomes):
             if transform is not None:
                 transform.eval()
+        return self
+
+    def select_outputs(self, indices: list[int]) -> "Transforms":
+        outcomes = self.outcomes
+        if outcomes is not None:
+            outcomes = SelectedOutcomes(outcomes, self.outputs, indices).eval()
+        return Transforms(self.inputs, outcomes, len(indices))
 
     def __bool__(self) -> bool:
         return self.inputs is not None or self.outcomes is not None
 
-    def frozen(self) -> "Transforms":
+    def freeze(self) -> "Transforms":
         """A copy that later changes leave alone, and that no gradient flows into."""
         inputs, outcomes = (
             t if t is None else deepcopy(t).requires_grad_(False)
@@ -68,12 +81,14 @@ class Transforms:
     def latent_values(self, values: Tensor) -> Tensor:
         """For ``... x n x 1``, as is ``users_values``."""
         assert self.outcomes is not None
-        return split(self.outcomes(joined(values, self.outputs))[0], self.outputs)
+        return split_outputs(self.outcomes(join_outputs(values, self.outputs))[0], self.outputs)
 
     def users_values(self, latent: Tensor) -> Tensor:
         if self.outcomes is None:
             return latent
-        return split(self.outcomes.untransform(joined(latent, self.outputs))[0], self.outputs)
+        return split_outputs(
+            self.outcomes.untransform(join_outputs(latent, self.outputs))[0], self.outputs
+        )
 
     def gradient_factors(self, X: Tensor, latent_values: Tensor) -> Tensor:
         """What takes a latent gradient at ``X`` to the user's, broadcastable to ``... x n x d``."""
@@ -81,34 +96,30 @@ class Transforms:
         factors = torch.ones_like(X) if slopes is None else slopes
         return factors * with_slopes(self.users_values, latent_values)[1]
 
-    def latent(self, data: Observations) -> tuple[Observations, Tensor | float]:
+    def to_latent(self, data: Observations) -> tuple[Observations, Tensor | float]:
         """The latent data, and the log of the input transform's Jacobian for each batch member.
 
         Where that transform is flat, a derivative says nothing about the latent function. It
-        becomes a gap, and the Jacobian is zero.
+        counts as missing, and the Jacobian is zero.
         """
         if not self:
             return data, 0.0
-        X, Y, gaps = self._aligned(data), data.Y.nan_to_num(0), data.Y.isnan()
+        X, Y, missing = self._align_inputs(data), data.Y.nan_to_num(0), data.Y.isnan()
         factors, log_jacobian = Y.new_ones(()), Y.new_zeros(())
         if self.outcomes is not None:
-            values, factors = with_slopes(self.latent_values, without_gaps(data.Y[..., :1]))
+            values, factors = with_slopes(self.latent_values, fill_missing(data.Y[..., :1]))
             Y = concatenate([values, Y[..., 1:] * factors], -1, 2)
         X, slopes = self.points(X, as_data=True, slopes=Y.shape[-1] > 1)
         if slopes is not None:
             usable = pad(slopes.isfinite() & (slopes != 0), (1, 0), value=True)
             slopes = torch.where(usable, pad(slopes, (1, 0), value=1), 1)
             logarithms = torch.where(usable, -slopes.abs().log(), -torch.inf)
-            log_jacobian = torch.where(gaps, 0, logarithms).sum((-2, -1))
-            Y, factors, gaps = Y / slopes, factors / slopes, gaps | ~usable
-        noise = data.noise
-        if noise is not None:
-            is_learned, known = noise.isnan(), noise.nan_to_num(0)
-            # Exact data stays exact under any slope, and no variance overflows when it is added to.
-            largest = torch.finfo(Y.dtype).max ** 0.25
-            noise = known * factors.clamp(-largest, largest).square()
-            noise = noise.masked_fill(is_learned, torch.nan)
-        return Observations(X, torch.where(gaps, torch.nan, Y), noise), log_jacobian
+            log_jacobian = torch.where(missing, 0, logarithms).sum((-2, -1))
+            Y, factors, missing = Y / slopes, factors / slopes, missing | ~usable
+        # Exact data stays exact under any slope, and no variance overflows when it is added to.
+        largest = torch.finfo(Y.dtype).max ** 0.25
+        noise = data.noise and data.noise.scale(factors.clamp(-largest, largest).square())
+        return Observations(X, torch.where(missing, torch.nan, Y), noise), log_jacobian
 
     @torch.no_grad()
     def check(self, data: Observations) -> None:
@@ -118,7 +129,7 @@ class Transforms:
             self._check_values(data.Y, observed)
         if self.inputs is None:
             return
-        X, slopes = self.points(self._aligned(data), as_data=True, slopes=data.Y.shape[-1] > 1)
+        X, slopes = self.points(self._align_inputs(data), as_data=True, slopes=data.Y.shape[-1] > 1)
         if not X.isfinite().all():
             raise ValueError(
                 "input_transform must be finite at every point; Log10, for one, needs positive "
@@ -139,7 +150,7 @@ class Transforms:
                 "derivative is observed; got NaN. Put NaN for those derivatives too, or drop the "
                 "transform."
             )
-        values = without_gaps(Y[..., :1])
+        values = fill_missing(Y[..., :1])
         latent, slopes = with_slopes(self.latent_values, values)
         # A transform that folds two values into one gives one of them back with the wrong sign.
         rounding = torch.finfo(Y.dtype).eps ** 0.5 / slopes.abs()
@@ -152,6 +163,82 @@ class Transforms:
                 "values, and Bilog takes any."
             )
 
-    def _aligned(self, data: Observations) -> Tensor:
+    def _align_inputs(self, data: Observations) -> Tensor:
         """The inputs with all the batch dimensions, so that a transform's own line up with them."""
         return data.X[(None,) * (len(data.batch_shape) + 2 - data.X.dim())]
+
+
+class SelectedOutcomes(OutcomeTransform):
+    """A transform of ``outputs`` values, applied to those at ``indices`` alone."""
+
+    def __init__(self, whole: OutcomeTransform, outputs: int, indices: list[int]) -> None:
+        super().__init__()
+        self.whole, self.indices = whole, indices
+        # The other outputs borrow the first one's values, and their results are dropped.
+        self.sources = [indices.index(i) if i in indices else 0 for i in range(outputs)]
+
+    @property
+    def _is_linear(self) -> bool:
+        return is_linear(self.whole)
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor | None, ...]:
+        return self._apply_to_selected(self.whole.forward, Y, Yvar)
+
+    def untransform(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor | None, ...]:
+        return self._apply_to_selected(self.whole.untransform, Y, Yvar)
+
+    def _apply_to_selected(
+        self, method: Callable[..., tuple[Tensor | None, ...]], *tensors: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        results = method(*(t if t is None else t[..., self.sources] for t in tensors))
+        return tuple(t if t is None else t[..., self.indices] for t in results)
+
+
+def fill_missing(values: Tensor) -> Tensor:
+    """Put an observed value for each missing one of ``... x n x m``, so no NaN enters a graph."""
+    if not values.numel():
+        return values
+    filler = values.detach().nanmedian(-2, keepdim=True).values.nan_to_num(1)
+    return torch.where(values.isnan(), filler, values)
+
+
+def with_slopes(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``function(x)``, and the derivative of each of its entries along that entry's coordinate.
+
+    ``x`` is ``... x n x d``. The slopes are differentiable wherever the result is.
+    """
+    y = function(x)
+    slopes = derivative_along(function, x, torch.ones_like(x), y.requires_grad)
+    if y.numel() and not slopes.all():
+        # Autograd reports zero where a formula has a seam, as Bilog's has at zero.
+        numbers = torch.finfo(x.dtype)
+        step = _ROUNDINGS * numbers.eps * x.detach().abs().amax(-2, keepdim=True) + numbers.tiny
+        for beside in (x + step, x - step):
+            other = derivative_along(function, beside, torch.ones_like(x), y.requires_grad)
+            slopes = torch.where((slopes == 0) & other.isfinite(), other, slopes)
+    return y, slopes
+
+
+def derivative_along(function: Function, x: Tensor, direction: Tensor, keep_graph: bool) -> Tensor:
+    """The Jacobian times ``direction``, by two reverse passes, which every torch function has."""
+    with outside_inference_mode(grad=True):
+        point = x if keep_graph and x.requires_grad else x.detach().clone()
+        return jvp(function, point, direction.clone(), create_graph=keep_graph)[1]
+
+
+@torch.no_grad()
+def acts_on_each_coordinate(function: Function, x: Tensor) -> bool:
+    """Whether each entry of the result depends on one of ``x``. A point may become several rows."""
+    # Any direction with distinct entries shows a coupling, and a fixed one draws no random numbers.
+    direction = torch.linspace(1, 2, x.numel(), dtype=x.dtype, device=x.device).view(x.shape)
+    slopes, along = (derivative_along(function, x, v, False) for v in (direction**0, direction))
+    copies, left_over = divmod(slopes.shape[-2], max(x.shape[-2], 1))
+    if slopes.shape[-1] != x.shape[-1] or left_over:
+        return False
+    expected = slopes * direction.repeat_interleave(copies, -2)
+    tolerance = torch.finfo(x.dtype).eps ** 0.5
+    return not ((along - expected).abs() > tolerance * expected.abs()).any()

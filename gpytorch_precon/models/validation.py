@@ -2,13 +2,12 @@
 
 import math
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .outputs import joined, split
+from ..inference.data import KnownNoise, Observations
+from .outputs import add_output_dim, join_outputs, split_outputs
 
 
 def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
@@ -51,7 +50,7 @@ def check_training_data(X: Tensor, Y: Tensor, outputs: int = 1) -> None:
             f"train_X must have at least one point and one input; got shape {tuple(X.shape)}."
         )
     check_outputs(Y, X, "train_Y", "train_X", outputs=outputs)
-    if split(Y, outputs).isnan().flatten(-2).all(-1).any():
+    if split_outputs(Y, outputs).isnan().flatten(-2).all(-1).any():
         raise ValueError("train_Y must have an observed entry for each model; got only NaN.")
 
 
@@ -68,25 +67,35 @@ def check_batch(batch: torch.Size, other: torch.Size, name: str, other_name: str
         ) from None
 
 
-def covers_values_only(noise: Any, Y: Tensor, outputs: int) -> bool:
-    """Whether ``noise`` has ``SingleTaskGP``'s one column for each output, and ``Y`` has more."""
-    is_table = isinstance(noise, Tensor) and noise.dim() > 1
-    return is_table and noise.shape[-2:] == (Y.shape[-2], outputs) and Y.shape[-1] > 1
+def parse_training_data(
+    X: Tensor, Y: Tensor, noise: Tensor | float | None, outputs: int
+) -> Observations:
+    """Check the constructor's data, and copy it into the shapes that it has inside the model."""
+    check_training_data(X, Y, outputs)
+    Y, known = split_outputs(Y, outputs), None
+    if noise is not None:
+        is_table = isinstance(noise, Tensor) and noise.numel() > 1
+        known = parse_noise(noise, Y, "train_Yvar", outputs, may_cover_values_only=is_table)
+    return Observations(add_output_dim(X, outputs), Y, known).clone()
 
 
-def as_value_variances(noise: Any, Y: Tensor, name: str, outputs: int = 1) -> Tensor:
-    """``as_variances`` for the values, with NaN for the gradients, whose noise is learned."""
-    known = as_variances(noise, Y[..., :1], name, outputs)
-    return pad(known, (0, Y.shape[-1] - 1), value=torch.nan)
+def parse_noise(
+    noise: Tensor | float, Y: Tensor, name: str, outputs: int, may_cover_values_only: bool
+) -> KnownNoise:
+    """The known noise of ``Y``. ``SingleTaskGP``'s one column for each output covers the values."""
+    is_of_values = isinstance(noise, Tensor) and noise.shape[-2:] == (Y.shape[-2], outputs)
+    covered = Y[..., :1] if is_of_values and may_cover_values_only else Y
+    known = KnownNoise.everywhere(as_variances(noise, covered, name, outputs))
+    return known.widen(Y.shape[-1], is_known=False)
 
 
-def as_variances(noise: Any, Y: Tensor, name: str, outputs: int = 1) -> Tensor:
+def as_variances(noise: Tensor | float, Y: Tensor, name: str, outputs: int = 1) -> Tensor:
     """Known variances for each entry of ``Y``, zero where no batch member observes it.
 
     Several ``outputs`` are side by side in ``noise``, and a batch dimension of ``Y``.
     """
     if outputs > 1:
-        return split(as_variances(noise, joined(Y, outputs), name), outputs)
+        return split_outputs(as_variances(noise, join_outputs(Y, outputs), name), outputs)
     if isinstance(noise, bool):
         raise ValueError(f"{name} must be variances or None; got {noise}.")
     try:

@@ -1,41 +1,45 @@
-"""Brief fits for a loop."""
+"""Brief fits for an optimizer's loop, each of which goes on from the last."""
 
-from torch import Tensor
+import torch
 
-from ..fitting.profile_likelihood import ProfileLikelihood
-from ..optim.problem.arrays import EPS
+from ..fitting.likelihood import Likelihood
+from ..fitting.search import Budget, search
+from ..inference.scales import Guess, NoiseRatios
 from .exact import GradientEnhancedGP
-from .fit_problem import fit_problem
+from .fit_problem import make_problem
 
+# The searched parameters by name. Checkpoints store it.
 WarmStart = dict[str, list[float]]
-# In radii of the window; and as ratios for (value, gradient).
-_LENGTHSCALE_GUESSES = (0.3, 1, 3, 10)
-_NOISE_GUESSES = ((EPS, 1e-4), (1e-4, 1e-4), (EPS, 1.0))
+
+_LENGTHSCALE_GUESSES = (0.3, 1, 3, 10)  # In radii of the points around the first.
+_EXACT = torch.finfo(torch.float64).eps
+# Slightly inexact gradients, noise in values too, and gradients that are mostly noise.
+_NOISE_GUESSES = (NoiseRatios(_EXACT, 1e-4), NoiseRatios(1e-4, 1e-4), NoiseRatios(_EXACT, 1.0))
 # A short search is enough, since the next one goes on from it.
-_SEARCH = {"maxiter": 15, "ftol": 1e-6}
+_BUDGET = Budget(maxiter=15, allow_newton=False)
 
 
 def search_briefly(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
-    likelihood = ProfileLikelihood(fit_problem(model))
-    points, losses = likelihood.ranked(first_guesses(model, likelihood, warm_start))
-    likelihood.finish(likelihood.descend(points[0], losses[0], **_SEARCH)[0])  # type: ignore[arg-type]
+    """Descend a little from the best of ``local_guesses`` and the warm start, if there is one."""
+    likelihood = Likelihood(make_problem(model))
+    guesses, everyone = local_guesses(likelihood), torch.ones_like(likelihood.informative)
+    load_warm_start(model, warm_start)
+    search(likelihood, [guesses], _BUDGET, wanted=everyone, try_present=bool(warm_start))
 
 
-def first_guesses(
-    model: GradientEnhancedGP, likelihood: ProfileLikelihood, warm_start: WarmStart
-) -> list[Tensor]:
-    """A few equal lengthscales of the window's size, and the last solution."""
+def adopt_warm_start(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
+    """Take the warm start as it is, and fill in only what has a closed form."""
+    likelihood = Likelihood(make_problem(model))
+    load_warm_start(model, warm_start)
+    likelihood.finish(likelihood.space.current())
+
+
+def local_guesses(likelihood: Likelihood) -> list[Guess]:
+    """A few equal lengthscales, of about the size of the points' neighbourhood."""
     data = likelihood.problem.data
     radius = (data.X - data.X[0]).norm(dim=-1).max().expand(*data.batch_shape, data.X.shape[-1])
-    learns_noise = any(
-        level and level.parameter.requires_grad for level in likelihood.problem.noise
-    )
-    guesses = [
-        likelihood.space.guess(factor * radius, noise)
-        for factor in _LENGTHSCALE_GUESSES
-        for noise in (_NOISE_GUESSES if learns_noise else [None])
-    ]
-    return [*guesses, _resumed(model, likelihood, warm_start)] if warm_start else guesses
+    noises = _NOISE_GUESSES if likelihood.space.learns_noise else [None]
+    return [Guess(factor * radius, noise) for factor in _LENGTHSCALE_GUESSES for noise in noises]
 
 
 def warm_start_of(model: GradientEnhancedGP) -> WarmStart:
@@ -44,17 +48,9 @@ def warm_start_of(model: GradientEnhancedGP) -> WarmStart:
     return {name: p.flatten().tolist() for name, p in searched if "." in name}
 
 
-def _resumed(
-    model: GradientEnhancedGP, likelihood: ProfileLikelihood, warm_start: WarmStart
-) -> Tensor:
+def load_warm_start(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
     for name, values in warm_start.items():
         parameter = model.get_parameter(name)
         last = parameter.new_tensor(values).view(*parameter.shape[:-1], -1)
         # The number of noise levels follows the size of the window.
         parameter.data.copy_(last if last.shape == parameter.shape else last.mean(-1, keepdim=True))
-    return likelihood.space.current()
-
-
-def adopt_warm_start(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
-    likelihood = ProfileLikelihood(fit_problem(model))
-    likelihood.finish(_resumed(model, likelihood, warm_start))

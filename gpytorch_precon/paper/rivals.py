@@ -15,22 +15,26 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..fitting.profile_likelihood import ProfileLikelihood
-from ..inference.prior import Prior
+from ..fitting.likelihood import Likelihood
+from ..inference.prior import LearnedNoise, Prior
+from ..inference.scales import Guess
 from ..inference.systems import observed_matrix
 from ..linalg.factors import DenseFactor, SubspaceFactor
 from ..linalg.nugget import gershgorin_nugget
-from ..models.exact import GradientEnhancedGP
-from ..models.fit_problem import fit_problem
-from ..models.warm_start import first_guesses, warm_start_of
+from ..models.exact import GradientEnhancedGP, solve_model
+from ..models.fit_problem import make_problem
+from ..models.warm_start import WarmStart, load_warm_start, local_guesses, warm_start_of
 
 # In the logarithm of the condition number. Its smallest eigenvalue is no more accurate.
 _MARGIN = 1e-4
-_RESCALINGS = 6
+# The constraint, not these limits, has to hold the lengthscales back.
+_LENGTHSCALE_LIMITS = (1e-8, 1e20)
+_RESCALINGS = 6  # The most times that the inputs are stretched again in one fit.
+# The shares of the way from an infeasible point to a feasible one that are tried in turn.
 _RETREATS = (0, 1e-3, 1e-2, 0.1, 0.5, 1)
 
 
-def _remembered(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+def _memoize(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
     by_bytes = cache(lambda key: function(np.frombuffer(key)))
     return lambda t: by_bytes(t.tobytes())
 
@@ -67,40 +71,40 @@ class BaselineGP(GradientEnhancedGP):
         """The plain nugget enters as noise, and nothing is added after scaling."""
         return 0.0
 
-    def build_prior(self, frozen: bool = False) -> Prior:
-        prior = super().build_prior(frozen)
+    def _build_prior(self, frozen: bool = False) -> Prior:
+        prior = super()._build_prior(frozen)
         noise = self.plain_nugget * prior.variances[..., :1] * self._row_units().square()
-        return replace(prior, noise=noise, isotropic_noise=False)
+        return replace(prior, noise=LearnedNoise(noise, for_values=True, is_isotropic=False))
 
     def _row_units(self) -> Tensor:
         return pad(self.stretch, (1, 0), value=1.0)
 
     def regularized_matrix(self) -> Tensor:
         """K + ηI on the stretched inputs, ordered by derivative."""
-        prior = self.build_prior()
-        units = self._row_units().repeat_interleave(self.observations.X.shape[-2])
-        matrix = (
-            observed_matrix(prior.covariance, self.observations) / prior.variances[..., :1, None]
-        )
+        prior, data = self._build_prior(), self._data.observations
+        units = self._row_units().repeat_interleave(data.X.shape[-2])
+        matrix = observed_matrix(prior.covariance, data) / prior.variances[..., :1, None]
         return matrix / units / units.unsqueeze(-1) + torch.diag(self.plain_nugget + 0 * units)
 
-    def custom_fit(self, mll: ExactMarginalLogLikelihood, **options: Any) -> Any:
+    def custom_fit(
+        self, mll: ExactMarginalLogLikelihood, **options: object
+    ) -> ExactMarginalLogLikelihood:
         self.fit()
         return mll.eval()
 
-    def fit(self, warm_start: dict[str, list[float]] | None = None) -> None:
+    def fit(self, warm_start: WarmStart | None = None) -> None:
         self.search(warm_start or {})
 
-    def search(self, warm_start: dict[str, list[float]], constrained: bool = True) -> bool:
+    def search(self, warm_start: WarmStart, constrained: bool = True) -> bool:
         """Maximize the likelihood by SLSQP, and say whether the constraint is active."""
-        likelihood = ProfileLikelihood(fit_problem(self), lengthscale_range=(1e-8, 1e20))
+        likelihood = Likelihood(make_problem(self), _LENGTHSCALE_LIMITS)
         assert self.max_cond is not None
         limit = math.log(self.max_cond) - _MARGIN
 
         def as_point(t: np.ndarray) -> Tensor:
             return self.stretch.new_tensor(t).unsqueeze(0)
 
-        @_remembered
+        @_memoize
         def loss(t: np.ndarray) -> tuple[float, np.ndarray]:
             try:
                 value, gradient = likelihood.value_and_gradient(as_point(t))
@@ -109,7 +113,7 @@ class BaselineGP(GradientEnhancedGP):
                 return 1e3, np.zeros_like(t)
             return value.item(), gradient[0].numpy()
 
-        @_remembered
+        @_memoize
         @torch.no_grad()
         def slack(t: np.ndarray) -> float:
             likelihood.space.assign(as_point(t))
@@ -128,10 +132,10 @@ class BaselineGP(GradientEnhancedGP):
             return next(filter(feasible, (near + share * (far - near) for share in _RETREATS)))
 
         # With no γ above 1 the constraint holds for any data.
-        guesses = [
-            *first_guesses(self, likelihood, warm_start),
-            likelihood.space.guess(1 / self.stretch),
-        ]
+        safe = Guess(1 / self.stretch)
+        load_warm_start(self, warm_start)
+        last = [Guess(None)] if warm_start else []
+        guesses = list(map(likelihood.space.locate, [*local_guesses(likelihood), *last, safe]))
         ranked = sorted((guess[0].numpy() for guess in guesses), key=lambda t: loss(t)[0])
         lengthened = first_feasible(ranked[0], np.maximum(ranked[0], guesses[-1][0].numpy()))
         start = min(lengthened, next(filter(feasible, ranked)), key=lambda t: loss(t)[0])
@@ -183,11 +187,11 @@ class RescalingGP(BaselineGP):
         self._stretch_along(self.stretch)
 
     def _stretch_along(self, proportions: Tensor) -> None:
-        X = self.observations.X
+        X = self._data.observations.X
         closest = torch.pdist((X - X[0]) * proportions).min()
         self.stretch = proportions * required_distance(*X.shape) / closest
 
-    def fit(self, warm_start: dict[str, list[float]] | None = None) -> None:
+    def fit(self, warm_start: WarmStart | None = None) -> None:
         active = self.search(warm_start or {})
         for _ in range(_RESCALINGS):
             if not active:
@@ -201,7 +205,7 @@ def factorized_condition(model: GradientEnhancedGP) -> float:
     """The condition number of the matrix that the model's method factorizes."""
     if isinstance(model, BaselineGP):
         return condition_number(model.regularized_matrix()).item()
-    factor = model.solution().factor
+    factor = solve_model(model).factor
     assert isinstance(factor, DenseFactor | SubspaceFactor)
     parts = (factor.inside, factor.outside) if isinstance(factor, SubspaceFactor) else (factor,)
     roots = torch.cat([torch.linalg.svdvals(part.cholesky.lower) for part in parts])

@@ -10,7 +10,7 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.fit import fit_gpytorch_mll
-from botorch.generation import MaxPosteriorSampling
+from botorch.generation import MaxPosteriorSampling, gen_candidates_scipy
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
@@ -132,20 +132,27 @@ BUILDERS = {
 
 
 @pytest.mark.parametrize("name", BUILDERS)
-def test_optimize_acqf_beats_random_points(name):
+def test_optimize_acqf_climbs_above_its_starts(name):
     function, q = BUILDERS[name](), 1 if name in ("LogEI", "UCB", "LogCEI") else 2
-    candidates, value = optimize_acqf(
+    gains = []
+
+    def climb(starts, acquisition, **options):
+        ends = gen_candidates_scipy(starts, acquisition, **options)
+        gains.append(acquisition(ends[0]).max() - acquisition(starts).max())
+        return ends
+
+    candidates, _ = optimize_acqf(
         function,
         BOX,
         q,
         num_restarts=2,
         raw_samples=32,
         options={"maxiter": 25},
+        gen_candidates=climb,
         sequential=name == "qMES",
     )
     assert candidates.shape == (q, 2)
-    points = 1 if name == "qMES" else q + getattr(function, "num_fantasies", 0) * ("KG" in name)
-    assert value.max() > function(rand(5, points, 2)).median()
+    assert min(gains) > 1e-4
 
 
 def test_hypervolume_improvement_has_its_dense_value():

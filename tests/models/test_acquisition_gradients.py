@@ -24,6 +24,7 @@ from oracles import KERNELS, assert_close, rand, tensor, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.linalg.factors import SubspaceFactor
+from gpytorch_precon.models.exact import solve_model
 
 BEST = tensor(1.0)
 
@@ -122,7 +123,7 @@ def test_autograd_agrees_with_central_differences(name, gradients, noise, route)
     ]
     for model in models:
         model.covar_module.lengthscale = 0.3
-        assert isinstance(model.solution().factor, SubspaceFactor) == (route == "subspace")
+        assert isinstance(solve_model(model).factor, SubspaceFactor) == (route == "subspace")
     build, q = FUNCTIONS[name]
     function, candidates = build(*models), rand(5, 1, q, X.shape[-1])
     # Differences are too coarse a reference where the function is very flat or very steep.

@@ -47,7 +47,7 @@ def test_the_batched_fit_does_not_depend_on_botorchs_driver(monkeypatch):
     X, Y = uneven_batch(8, 2)
     expected = log_likelihood(fitted(X, Y, 0.0))
     monkeypatch.setattr(
-        "gpytorch_precon.fitting.lbfgs.get_reasons_against_fast_path", lambda *a: ["old"]
+        "gpytorch_precon.hosts.botorch.get_reasons_against_fast_path", lambda *a: ["old"]
     )
     assert_close(log_likelihood(fitted(X, Y, 0.0)), expected, 1e-8)
 

@@ -6,6 +6,7 @@ from helpers import factorized_sizes, log_likelihood, rebuilt, shaken
 from oracles import KERNELS, DenseGP, assert_close, rand, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
+from gpytorch_precon.models.exact import solve_model
 
 
 def assert_same_posterior(model, expected, X):
@@ -151,5 +152,5 @@ def test_dense_subspace_and_extended_factors_have_the_dense_log_determinant(n, d
     Y[-1, 1] = torch.nan
     parent = shaken(GradientEnhancedGP(X[:n], Y[:n], nugget=1e-8))
     for model in (parent, parent.condition_on_observations(X[n:], Y[n:])):
-        factor = model.solution().factor
+        factor = solve_model(model).factor
         assert_close(factor.logdet(), DenseGP(model).matrix.logdet())

@@ -11,6 +11,7 @@ from oracles import KERNELS, DenseGP, assert_close, rand, scalar_formula, wave_d
 
 from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.linalg.factors import SubspaceFactor
+from gpytorch_precon.models.exact import solve_model
 
 RBF, MATERN, RQ = KERNELS
 GAPS = {
@@ -26,12 +27,12 @@ GAPS = {
 
 
 def uses_subspace(model):
-    return isinstance(model.solution().factor, SubspaceFactor)
+    return isinstance(solve_model(model).factor, SubspaceFactor)
 
 
 def force_dense(model):
     model.set_train_data()
-    vars(model.observations)["layout"] = replace(model.observations.layout, tree=None)
+    vars(model._data.observations)["layout"] = replace(model._data.observations.layout, tree=None)
 
 
 @pytest.mark.parametrize("gaps", GAPS)

@@ -218,9 +218,7 @@ def test_an_interrupted_fit_changes_nothing(monkeypatch):
 
     model = GradientEnhancedGP(*noisy_data(8, 2))
     before = log_likelihood(model)
-    monkeypatch.setattr(
-        "gpytorch_precon.fitting.profile_likelihood.ProfileLikelihood.finish", interrupt
-    )
+    monkeypatch.setattr("gpytorch_precon.fitting.likelihood.Likelihood.finish", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert log_likelihood(model) == before

@@ -72,7 +72,7 @@ def test_no_test_points_give_an_empty_posterior():
 
 def test_marginal_variances_never_build_the_joint_matrix():
     model, points = GradientEnhancedGP(*wave_data(10, 10)), rand(10_000, 10)
-    with patch("gpytorch_precon.inference.prediction.Prediction.covariance", None):
+    with patch("gpytorch_precon.inference.prediction.ExactPrediction.covariance", None):
         variances = model.posterior(points).variance
         listed = ModelListGP(model, model).posterior(points).variance
     assert_close(listed[:, 1:], variances)

@@ -9,10 +9,10 @@ from oracles import rand, randn, wave_data, with_gradients
 from torch.overrides import TorchFunctionMode
 
 from gpytorch_precon import GradientEnhancedGP
-from gpytorch_precon.fitting.profile_likelihood import ProfileLikelihood
-from gpytorch_precon.fitting.radial_likelihood import RadialLikelihood
-from gpytorch_precon.fitting.scoring import descend
-from gpytorch_precon.models.fit_problem import fit_problem
+from gpytorch_precon.fitting.likelihood import Likelihood
+from gpytorch_precon.fitting.newton import descend
+from gpytorch_precon.fitting.scorer import Scorer
+from gpytorch_precon.models.fit_problem import make_problem
 
 
 def matrices(action, rows):
@@ -76,8 +76,8 @@ def test_the_search_waits_for_the_device_once_a_step(shape):
 
     X, Y = wave_data(*shape)
     Y[0, 1, 1:] = torch.nan
-    profile = ProfileLikelihood(fit_problem(GradientEnhancedGP(X, Y)))
-    likelihood, start = RadialLikelihood(profile), profile.space.current()
+    profile = Likelihood(make_problem(GradientEnhancedGP(X, Y)))
+    likelihood, start = Scorer(profile), profile.space.current()
     starts, wanted = start + rand(2, *start.shape), torch.ones(2, 3, dtype=torch.bool)
     with Waits() as waits:
         descend(likelihood, starts, wanted, 3, 0.0, torch.inf)

@@ -10,10 +10,10 @@ from helpers import shaken
 from oracles import assert_close, randn, wave_data
 
 from gpytorch_precon import GradientEnhancedGP
-from gpytorch_precon.fitting.profile_likelihood import ProfileLikelihood
-from gpytorch_precon.fitting.radial_likelihood import RadialLikelihood
-from gpytorch_precon.models.fit_problem import fit_problem
-from gpytorch_precon.models.modules.ripples import Ripples
+from gpytorch_precon.fitting.likelihood import Likelihood
+from gpytorch_precon.fitting.scorer import Scorer
+from gpytorch_precon.models.fit_problem import make_problem
+from gpytorch_precon.terms.ripples import Ripples
 
 ARGUMENTS = {
     "default": dict,
@@ -32,7 +32,7 @@ def likelihood_of(name, shape, ripples, gaps=False):
     model = GradientEnhancedGP(X, Y, **ARGUMENTS[name]())
     if ripples:
         model.ripples = Ripples(3 * model.input_unit)
-    return model, ProfileLikelihood(fit_problem(shaken(model)))
+    return model, Likelihood(make_problem(shaken(model)))
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -41,8 +41,8 @@ def likelihood_of(name, shape, ripples, gaps=False):
 def test_values_and_gradients_are_those_of_the_model(name, shape, ripples, gaps):
     likelihood = likelihood_of(name, shape, ripples, gaps)[1]
     start, count = likelihood.space.current(), likelihood.count.reshape(-1, 1)
-    radial, points = RadialLikelihood(likelihood), start + 0.2 * randn(3, *start.shape)
-    found = radial.evaluate(points, torch.arange(3 * len(start)), derivatives=True)
+    radial, points = Scorer(likelihood), start + 0.2 * randn(3, *start.shape)
+    found = radial.score(points, torch.arange(3 * len(start)), derivatives=True)
     values, gradients = zip(*map(likelihood.value_and_gradient, points), strict=True)
     assert_close(found.loss, (torch.stack(values) * count.T).flatten(), 1e-7)
     assert_close(found.gradient, (torch.stack(gradients) * count).flatten(0, 1), 1e-6)
@@ -52,11 +52,11 @@ def test_values_and_gradients_are_those_of_the_model(name, shape, ripples, gaps)
 @pytest.mark.parametrize("ripples", [False, True])
 def test_the_information_is_the_average_one(name, ripples, monkeypatch):
     monkeypatch.setattr(
-        "gpytorch_precon.fitting.ripple_prior._student", lambda deviations, _: 2 * [0 * deviations]
+        "gpytorch_precon.terms.ripples._student", lambda deviations, _: 2 * [0 * deviations]
     )
     model, likelihood = likelihood_of(name, (6, 3), ripples)
     point = likelihood.space.current()
-    found = RadialLikelihood(likelihood).evaluate(point[None], torch.arange(1), True).information[0]
+    found = Scorer(likelihood).score(point[None], torch.arange(1), True).information[0]
 
     def covariance(at):
         likelihood.space.assign(at)

@@ -18,6 +18,7 @@ from oracles import KERNELS, DenseGP, assert_close, rand, tensor, wave_data
 from torch.distributions import Normal
 
 from gpytorch_precon import GradientEnhancedGP, PreconditionedRadialKernelGrad, block_nugget
+from gpytorch_precon.models.exact import solve_model
 
 RBF, MATERN, RQ = KERNELS
 
@@ -101,10 +102,10 @@ def test_a_new_bound_or_nugget_takes_effect(owner, kernel):
     model, X = GradientEnhancedGP(*wave_data(5, 2), 0.0, covar_module=kernel()), rand(3, 2)
     loose = model.posterior(X).variance
     owner(model).max_cond = 100
-    assert model.solution().nugget == block_nugget(5, 2, 100)
+    assert solve_model(model).nugget == block_nugget(5, 2, 100)
     assert (model.posterior(X).variance > loose).all()
     owner(model).nugget = 0.5
-    assert model.solution().nugget == 0.5
+    assert solve_model(model).nugget == 0.5
 
 
 def test_a_plain_attribute_of_a_users_kernel_is_noticed():

@@ -79,9 +79,9 @@ def test_one_column_of_variances_is_the_values_and_the_rest_is_learned():
     found = model.hyperparameters()
     assert found.value_noise == pytest.approx(1e-6)
     assert_close(found.gradient_noise.sqrt(), tensor([0.2, 0.2]), 0.25)
-    more = model.condition_on_observations(X[:2] + 0.1, Y[:2]).observations.noise
-    assert_close(more[-1, :1], tensor([1e-6]))
-    assert more[:, 1:].isnan().all()
+    more = model.condition_on_observations(X[:2] + 0.1, Y[:2])._data.observations.noise
+    assert_close(more.variances[-1, :1], tensor([1e-6]))
+    assert not more.is_known[:, 1:].any()
 
 
 @pytest.mark.parametrize("kind", [means.LinearMean, means.LinearMeanGrad])
@@ -170,7 +170,7 @@ def test_a_learned_warp_maximizes_the_density_in_the_users_units():
 def test_a_warp_with_learned_bounds_takes_the_gradients_on_them():
     (X, Y), X_test = wave_data(12, 2), 0.3 + 0.4 * rand(5, 2)
     model = fitted(X, Y, input_transform=inputs.Warp(2, [0, 1]))
-    assert not model.latent_data().Y.isnan().any()
+    assert not model._data.latent().Y.isnan().any()
     assert_close(model.posterior(X_test).mean[:, 0], wave(X_test), 1e-3)
 
 

@@ -1,0 +1,1 @@
+"""What a fit may add to the plain model. Each term owns its parameters, guesses and rule."""
