@@ -1,7 +1,6 @@
 """The GPyTorch side of the derivative kernels: one base class, sums and products."""
 
 from copy import deepcopy
-from inspect import signature
 from typing import Any
 
 import torch
@@ -10,12 +9,17 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from ..hosts.gpytorch import (
+    KERNEL_ARGUMENTS,
+    ExactPredictionStrategy,
+    StockSum,
+    find_stock_sum,
+    refuse_stock_product,
+)
 from ..linalg.memory import check_max_memory
 from ..linalg.nugget import Nugget, check_max_cond, check_nugget
 from .covariance import Covariance, Radial
 from .kernel_operator import KernelOperator, LazyKernelOperator, MixedSumOperator
-from .prediction_strategy import ExactPredictionStrategy
-from .stock_parents import StockSum, enclosing_stock_sum, refuse_stock_product
 from .structure import (
     Leaf,
     covariance_of,
@@ -26,9 +30,6 @@ from .structure import (
     placements,
     used_inputs,
 )
-
-# Kernel.__init__ drops any other keyword without a word.
-_KERNEL_ARGUMENTS = {*signature(Kernel.__init__).parameters, "param_transform"} - {"kwargs"}
 
 
 class _DerivativeKernel(Kernel):
@@ -45,9 +46,9 @@ class _DerivativeKernel(Kernel):
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch must be False for a derivative kernel; got True.")
         refuse_stock_product()
-        stock_sum = enclosing_stock_sum()
+        stock_sum = find_stock_sum()
         same = x1 is x2 or (not diag and torch.equal(x1, x2))
-        covariance, x1, x2 = self._on_inputs(x1, x2, stock_sum)
+        covariance, x1, x2 = self._prepare_inputs(x1, x2, stock_sum)
         if diag:
             return covariance.diagonal((x1 - x2).mT.unsqueeze(-1)).squeeze(-1).mT.flatten(-2)
         n, d = x1.shape[-2:]
@@ -57,7 +58,7 @@ class _DerivativeKernel(Kernel):
             return MixedSumOperator(operator.to_dense(), nuggets.general, max_memory)
         return KernelOperator(operator, nuggets, max_memory)
 
-    def _on_inputs(
+    def _prepare_inputs(
         self, x1: Tensor, x2: Tensor, stock_sum: StockSum | None
     ) -> tuple[Covariance, Tensor, Tensor]:
         """The covariance, and inputs with a column for each derivative that it has."""
@@ -78,11 +79,8 @@ class _DerivativeKernel(Kernel):
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
         result = super().__call__(x1, x2, *args, **params)
-        if isinstance(result, LazyEvaluatedKernelTensor):
-            return LazyKernelOperator(
-                result.x1, result.x2, self, result.last_dim_is_batch, **result.params
-            )
-        return result
+        is_lazy = isinstance(result, LazyEvaluatedKernelTensor)
+        return LazyKernelOperator.of(result) if is_lazy else result
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return x1.shape[-1] + 1
@@ -140,7 +138,7 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
         max_memory: float | None = None,
         **kwargs: Any,
     ) -> None:
-        if unknown := kwargs.keys() - _KERNEL_ARGUMENTS:
+        if unknown := kwargs.keys() - KERNEL_ARGUMENTS:
             raise ValueError(
                 f"{type(self).__name__} got unknown arguments {sorted(unknown)}. "
                 "Set a hyperparameter after construction, as in kernel.lengthscale = 0.5."

@@ -4,10 +4,7 @@ GPyTorch does not tell a kernel which block it evaluates. But only the training 
 likelihood's noise added to it, so that addition is where the nugget goes in.
 """
 
-from typing import Any
-
 import torch
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from linear_operator.operators import (
     DenseLinearOperator,
@@ -17,13 +14,15 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from ..hosts.gpytorch import LazyKernelMatrix
+from ..hosts.linear_operator import DenseWithOptions, Index, MaskIndexing, Operand
 from ..linalg.cholesky import diagonal_of
 from ..linalg.memory import require_memory
 from ..linalg.nugget import Nuggets
-from ..linalg.scaled_operator import DiagonallyScaledLinearOperator, MaskIndexing
+from ..linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 
-def _is_noise(operator: Any) -> bool:
+def _is_noise(operator: Operand) -> bool:
     """Whether a likelihood made this: a diagonal, or one block repeated for every point."""
     if isinstance(operator, DiagLinearOperator):
         return bool((operator.diagonal() >= 0).all())
@@ -57,7 +56,7 @@ class KernelOperator(MaskIndexing, LinearOperator):
     def _around(self, base: LinearOperator) -> "KernelOperator":
         return KernelOperator(base, self.nuggets, self.max_memory)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Operand) -> LinearOperator:
         if self.nuggets is not None:
             if isinstance(other, KernelOperator) and other.nuggets is not None:
                 total = SumLinearOperator(self.base, other.base)
@@ -68,7 +67,7 @@ class KernelOperator(MaskIndexing, LinearOperator):
                 return _with_noise(self, other, nugget, self.max_memory)
         return super().__add__(other)
 
-    def mul(self, other: Any) -> LinearOperator:
+    def mul(self, other: Operand) -> LinearOperator:
         # The inherited method loses this type when a scale adds batch dimensions.
         if isinstance(other, Tensor) and other.dim() > 2 and other.shape[-2:] == (1, 1):
             batch = torch.broadcast_shapes(self.batch_shape, other.shape[:-2])
@@ -84,7 +83,9 @@ class KernelOperator(MaskIndexing, LinearOperator):
     def _transpose_nonbatch(self) -> "KernelOperator":
         return self._around(self.base._transpose_nonbatch())
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "KernelOperator":
+    def _getitem(
+        self, row_index: Index, col_index: Index, *batch_indices: Index
+    ) -> "KernelOperator":
         # Dropping the same rows and columns keeps the bound.
         same = row_index is col_index or (
             isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
@@ -108,21 +109,20 @@ class KernelOperator(MaskIndexing, LinearOperator):
         return self.base.to_dense()
 
 
-class MixedSumOperator(DenseLinearOperator):
+class MixedSumOperator(DenseWithOptions):
     """Our term in a sum with stock kernels, which takes in the others and keeps its nugget.
 
     Their matrices are plain ``DenseLinearOperator``s. Python lets a subclass on the right of
     ``+`` go first, so the order of the terms does not matter.
     """
 
-    def __init__(self, tsr: Tensor, nugget: float = 0.0, max_memory: float | None = None) -> None:
-        LinearOperator.__init__(self, tsr, nugget=nugget, max_memory=max_memory)
-        self.tensor, self.nugget, self.max_memory = tsr, nugget, max_memory
+    def __init__(
+        self, tensor: Tensor, nugget: float = 0.0, max_memory: float | None = None
+    ) -> None:
+        super().__init__(tensor, nugget=nugget, max_memory=max_memory)
+        self.nugget, self.max_memory = nugget, max_memory
 
-    def _check_args(self, tsr: Tensor, **settings: Any) -> str | None:
-        return super()._check_args(tsr)
-
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Operand) -> LinearOperator:
         # The inherited slices and transposes are rebuilt without a nugget, and act as plain.
         if self.nugget and _is_noise(other):
             return _with_noise(self, other, self.nugget, self.max_memory)
@@ -131,28 +131,17 @@ class MixedSumOperator(DenseLinearOperator):
             return MixedSumOperator(self.tensor + other.tensor, nugget, self.max_memory)
         return super().__add__(other)
 
-    def __radd__(self, other: Any) -> LinearOperator:
+    def __radd__(self, other: Operand) -> LinearOperator:
         return self + other
 
-    def mul(self, other: Any) -> LinearOperator:
+    def mul(self, other: Operand) -> LinearOperator:
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
             return MixedSumOperator(self.tensor * other, self.nugget, self.max_memory)
         return super().mul(other)
 
 
-class LazyKernelOperator(MaskIndexing, LazyEvaluatedKernelTensor):
+class LazyKernelOperator(LazyKernelMatrix):
     """GPyTorch's lazy kernel matrix, evaluated before noise is added so that it gets its nugget."""
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Operand) -> LinearOperator:
         return self.evaluate_kernel() + other if _is_noise(other) else super().__add__(other)
-
-    def evaluate_kernel(self) -> LinearOperator:
-        # GPyTorch clears active_dims during the evaluation, and forgets them after an error.
-        active_dims = self.kernel.active_dims
-        try:
-            return super().evaluate_kernel()
-        finally:
-            self.kernel.active_dims = active_dims
-
-    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return self.evaluate_kernel()._get_indices(row_index, col_index, *batch_indices)

@@ -8,6 +8,7 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..hosts.gpytorch import is_interleaved
 from .structure import log_positive
 
 
@@ -62,7 +63,7 @@ class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):
         """``function_dist`` with noise: this likelihood's, or ``noise`` (``... x n x (d+1)``)."""
         if noise is None:
             return super().marginal(function_dist, *args, **kwargs)
-        mean, interleaved = function_dist.mean, function_dist._interleaved
+        mean, interleaved = function_dist.mean, is_interleaved(function_dist)
         variances = self._variances(noise).to(mean).expand(mean.shape)
         diagonal = DiagLinearOperator((variances if interleaved else variances.mT).flatten(-2))
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel() + diagonal

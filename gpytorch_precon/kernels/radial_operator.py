@@ -1,12 +1,14 @@
 """A radial kernel's matrix, held in O(nm + (n + m)d) memory (Ament and Gomes, 2022)."""
 
-from typing import Any
+from collections.abc import Callable
+from types import EllipsisType
 
 import torch
 from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from ..hosts.linear_operator import Index, selects_all
 from ..linalg.factors import concatenate
 from ..linalg.memory import chunk_length
 from .blocks import assemble, differences, interleave
@@ -30,50 +32,50 @@ class RadialOperator(LinearOperator):
             t if t.shape[:-2] == batch else t.expand(*batch, -1, -1) for t in (x1, x2, rate)
         )
         super().__init__(x1, x2, rate, phi, a, b)
+        self.x1, self.x2, self.rate, self.profile = x1, x2, rate, (phi, a, b)
+
+    def _map_tensors(self, function: Callable[[Tensor], Tensor]) -> "RadialOperator":
+        return RadialOperator(*map(function, (self.x1, self.x2, self.rate, *self.profile)))
 
     def _size(self) -> torch.Size:
-        x1, x2 = self._args[:2]
-        *batch, n, d = x1.shape
-        return torch.Size([*batch, n * (d + 1), x2.shape[-2] * (d + 1)])
+        *batch, n, d = self.x1.shape
+        return torch.Size([*batch, n * (d + 1), self.x2.shape[-2] * (d + 1)])
 
     def _transpose_nonbatch(self) -> "RadialOperator":
-        x1, x2, rate, *profile = self._args
-        return RadialOperator(x2, x1, rate, *(matrix.mT for matrix in profile))
+        return RadialOperator(self.x2, self.x1, self.rate, *(part.mT for part in self.profile))
 
     def _expand_batch(self, batch_shape: torch.Size) -> "RadialOperator":
-        return RadialOperator(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))
+        return self._map_tensors(lambda tensor: tensor.expand(*batch_shape, -1, -1))
 
     def _mul_constant(self, other: Tensor) -> "RadialOperator":
-        profile = (matrix * other[..., None, None] for matrix in self._args[3:])
-        return RadialOperator(*self._args[:3], *profile)
+        profile = (part * other[..., None, None] for part in self.profile)
+        return RadialOperator(self.x1, self.x2, self.rate, *profile)
 
     def to_dense(self) -> Tensor:
-        x1, x2, rate, *profile = self._args
-        w = rate.squeeze(-2).square()
-        return interleave(assemble(differences(x1, x2) * w[..., None, None], w, *profile))
+        w = self.rate.squeeze(-2).square()
+        u = differences(self.x1, self.x2) * w[..., None, None]
+        return interleave(assemble(u, w, *self.profile))
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
-        x1, _, _, phi = self._args[:4]
-        groups = (
-            [slice(None)] if self._is_compact() else [slice(i, i + 1) for i in range(x1.shape[-2])]
-        )
+        n = self.x1.shape[-2]
+        groups = [slice(None)] if self._is_compact() else [slice(i, i + 1) for i in range(n)]
         products = [
             concatenate([self._rows_times(rows, columns) for rows in groups], -2, 2)
-            for columns in rhs.split(chunk_length(phi.numel()), -1)
+            for columns in rhs.split(chunk_length(self.profile[0].numel()), -1)
         ]
         return concatenate(products, -1, 2)
 
     def _is_compact(self) -> bool:
         """Whether one centre serves all rows. Each lengthscale of spread costs a rounding."""
-        x1, _, rate = (tensor.detach() for tensor in self._args[:3])
+        x1, rate = self.x1.detach(), self.rate.detach()
         spread = (x1 - x1[..., :1, :]).mul_(rate).abs_()
         return bool((spread < torch.finfo(x1.dtype).eps ** -_DIGITS_SPARED).all())
 
     def _rows_times(self, rows: slice, rhs: Tensor) -> Tensor:
-        x1, x2, rate, *profile = self._args
-        x1, phi, a, b = (tensor[..., rows, :] for tensor in (x1, *profile))
+        x1, x2, rate = self.x1, self.x2, self.rate
+        x1, phi, a, b = (tensor[..., rows, :] for tensor in (x1, *self.profile))
         centre = x1[..., :1, :]
         z1, z2, rate, phi, a, b = (
             tensor.unsqueeze(-3)
@@ -89,12 +91,14 @@ class RadialOperator(LinearOperator):
         ) * rate
         return torch.cat([value_rows, slope_rows], -1).flatten(-2).mT
 
-    def _entries(self, rows: Tensor, columns: Tensor, batch: tuple[Any, ...]) -> Tensor:
+    def _entries(
+        self, rows: Tensor, columns: Tensor, batch: tuple[Tensor | EllipsisType, ...]
+    ) -> Tensor:
         """Chosen entries, at a cost in proportion to their number."""
-        x1, x2, rate, *profile = self._args
+        x1, x2, rate = self.x1, self.x2, self.rate
         width = x1.shape[-1] + 1
         i, p, j, q = rows // width, rows % width - 1, columns // width, columns % width - 1
-        phi, a, b = (matrix[(*batch, i, j)] for matrix in profile)
+        phi, a, b = (matrix[(*batch, i, j)] for matrix in self.profile)
         w_p, w_q = (rate.squeeze(-2)[(*batch, dim)].square() for dim in (p, q))
         u_p = (x1[(*batch, i, p)] - x2[(*batch, j, p)]) * w_p
         u_q = (x1[(*batch, i, q)] - x2[(*batch, j, q)]) * w_q
@@ -105,9 +109,9 @@ class RadialOperator(LinearOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return self._entries(row_index, col_index, batch_indices)
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        members = RadialOperator(*(tensor[batch_indices] for tensor in self._args))
-        if all(isinstance(i, slice) and i == slice(None) for i in (row_index, col_index)):
+    def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
+        members = self._map_tensors(lambda tensor: tensor[batch_indices])
+        if selects_all(row_index, col_index):
             return members
         rows = torch.arange(self.shape[-2], device=self.device)[row_index]
         columns = torch.arange(self.shape[-1], device=self.device)[col_index]

@@ -9,8 +9,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
+from ..hosts.linear_operator import MaskIndexing
 from .cholesky import CholeskyFactor, diagonal_of
-from .scaled_operator import MaskIndexing
 
 
 def _on_dense(name: str) -> Callable[..., Any]:

@@ -2,8 +2,6 @@
 
 import math
 from functools import cached_property
-from inspect import currentframe
-from typing import Any
 
 import torch
 from linear_operator import LinearOperator, to_dense
@@ -14,23 +12,9 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from ..hosts.gpytorch import make_enclosing_mask_exact
+from ..hosts.linear_operator import Index, MaskIndexing, Operand, selects_all
 from .cholesky import CholeskyFactor, diagonal_of, to_correlation
-from .masked import make_masking_exact
-
-
-class MaskIndexing:
-    """Lets boolean masks index an operator as they index a tensor."""
-
-    def __getitem__(self, index: Any) -> Any:
-        def positions(item: Any) -> Any:
-            if isinstance(item, list) or hasattr(item, "dtype"):
-                mask = torch.as_tensor(item)
-                if mask.dtype == torch.bool and mask.dim() == 1:
-                    return mask.nonzero().squeeze(-1)
-            return item
-
-        items = index if isinstance(index, tuple) else (index,)
-        return super().__getitem__(tuple(map(positions, items)))  # type: ignore[misc]
 
 
 class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
@@ -88,8 +72,8 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         return type(self)(correlation, self.scale[..., mask], self.nugget)
 
     def size(self, dim: int | None = None) -> torch.Size | int:
-        frame = currentframe()
-        make_masking_exact(frame and frame.f_back)
+        """Return the shape. A mask around this operator asks for it, and is then made exact."""
+        make_enclosing_mask_exact()
         return super().size(dim)
 
     def _size(self) -> torch.Size:
@@ -116,8 +100,8 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
         return type(self)(self.correlation, self.scale.expand(*batch_shape, -1), self.nugget)
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if all(isinstance(i, slice) and i == slice(None) for i in (row_index, col_index)):
+    def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
+        if selects_all(row_index, col_index):
             return type(self)(
                 self.correlation[batch_indices], self.scale[batch_indices], self.nugget
             )
@@ -131,7 +115,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
             return super()._mul_constant(other)
         return type(self)(self.correlation, self.scale * other.sqrt().unsqueeze(-1), self.nugget)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Operand) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator) or (other.diagonal() < 0).any():
             return super().__add__(other)
         # The exact sum: the nugget's share of the larger diagonal comes out of what is added.
@@ -148,7 +132,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         root = self._factor().root()
         return TriangularLinearOperator(root.mT if upper else root, upper=upper)
 
-    def _solve(self, rhs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    def _solve(self, rhs: Tensor, *args: object, **kwargs: object) -> Tensor:
         return self._factor().solve(rhs)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
