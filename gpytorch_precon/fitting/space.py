@@ -1,6 +1,7 @@
 """Which hyperparameters are searched, and within what limits. The others have closed forms."""
 
 import math
+from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import accumulate
 
@@ -115,10 +116,8 @@ class SearchSpace:
                 for scale in problem.outputscales
             ]
         ratios = (_SMALLEST_NOISE_IN_NUGGETS * problem.nugget, _LARGEST_NOISE_RATIO)
-        if problem.value_noise is not None:
-            found[Role.VALUE_NOISE] = [around(problem.value_noise, ratios, self._value_noise_unit)]
-        if problem.gradient_noise is not None:
-            found[Role.GRADIENT_NOISE] = [around(problem.gradient_noise, ratios)]
+        for role, level, unit in self._noise_levels():
+            found[role] = [around(level, ratios, unit)]
         if (ripples := problem.ripples) is not None:
             roles = Role.RIPPLE_VARIANCE, Role.RIPPLE_LENGTHSCALE
             for role, (raw, limits) in zip(roles, ripples.limits().items(), strict=True):
@@ -126,6 +125,15 @@ class SearchSpace:
         if (bias := problem.bias) is not None:
             found[Role.BIAS] = [around(PositiveParameter(bias.raw), bias.limits())]
         return found
+
+    def _noise_levels(self) -> Iterator[tuple[Role, PositiveParameter, Tensor | None]]:
+        """The noise that is searched, each with its value at a ratio of 1 if that is not 1."""
+        for role, level, unit in (
+            (Role.VALUE_NOISE, self._problem.value_noise, self._value_noise_unit),
+            (Role.GRADIENT_NOISE, self._problem.gradient_noise, None),
+        ):
+            if level is not None and level.parameter.requires_grad:
+                yield role, level, unit
 
     def average(self, tensor: Tensor) -> Tensor:
         """Take ``data batch x k`` to ``b x k``. Fantasies share their hyperparameters."""
@@ -166,14 +174,10 @@ class SearchSpace:
                 value = self._convert(length, guess.lengthscales) * _SPACING_OF_PARTS**part
                 logarithms[length.value.parameter] = value.log()
         if guess.noise is not None:
-            levels, units = (
-                (problem.value_noise, problem.gradient_noise),
-                (self._value_noise_unit, None),
-            )
-            for level, ratio, unit in zip(levels, guess.noise, units, strict=True):
-                if level is not None:
-                    logarithm = level.parameter.new_full((), math.log(ratio))
-                    logarithms[level.parameter] = logarithm + (0 if unit is None else unit.log())
+            for role, level, unit in self._noise_levels():
+                ratio = guess.noise.value if role is Role.VALUE_NOISE else guess.noise.gradient
+                logarithm = level.parameter.new_full((), math.log(ratio))
+                logarithms[level.parameter] = logarithm + (0 if unit is None else unit.log())
         parts = [
             coordinate.locate(logarithms[coordinate.parameter])
             if isinstance(coordinate, LogCoordinate) and coordinate.parameter in logarithms
