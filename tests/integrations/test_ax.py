@@ -11,10 +11,13 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.encoder import object_to_json
 from oracles import assert_close, tensor
 
 from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.integrations.ax import derivative_name, generation_strategy
+from gpytorch_precon.integrations.ax.host import ARM_LEVELS, transforms_of
 
 BOUND = 300.0
 
@@ -74,9 +77,9 @@ def test_derivatives_follow_the_log_scale_the_bilog_and_the_standardization():
     expected = torch.stack([values - values.mean(), 2e3 * (angle - 1), 2e3 * (decades + 3)], 1)
     assert_close(drag.train_targets, expected / values.std(), 1e-7)
 
-    gap = 200 * angle - 10 * decades - BOUND
-    values = gap.sign() * gap.abs().log1p()
-    slopes = tensor([200, -10]) / (1 + gap.abs()[:, None])
+    margin = 200 * angle - 10 * decades - BOUND
+    values = margin.sign() * margin.abs().log1p()
+    slopes = tensor([200, -10]) / (1 + margin.abs()[:, None])
     expected = torch.cat([(values - values.mean())[:, None], slopes], 1) / values.std()
     assert_close(lift.train_targets, expected, 1e-7)
 
@@ -92,9 +95,11 @@ def test_a_value_that_ax_clips_keeps_no_derivative():
 
 
 def test_standard_errors_are_scaled_like_their_derivatives():
-    drag = models_of(started(lambda **x: {k: (v, abs(v) / 50) for k, v in metrics(**x).items()}))[0]
-    data = drag.observations
-    assert_close(data.noise[:, 1:].sqrt(), data.Y[:, 1:].abs() / 50)
+    client = started(lambda **x: {k: (v, abs(v) / 50) for k, v in metrics(**x).items()})
+    drag, surrogate = models_of(client)[0], client._generation_strategy.adapter.generator.surrogate
+    variances = drag.construct_inputs(surrogate.training_data[0])["train_Yvar"][:, 1:]
+    assert_close(variances.sqrt(), drag.train_targets[:, 1:].abs() / 50)
+    assert_close(drag.hyperparameters().gradient_noise, variances.mean(0))
 
 
 def test_the_search_finds_the_minimum_and_survives_saving(tmp_path):
@@ -142,7 +147,7 @@ def test_cross_validation_uses_the_other_points_derivatives():
     assert compute_diagnostics(cross_validate(adapter))["Correlation coefficient"]["drag"] > 0.999
 
 
-def test_choices_and_unreported_derivatives_are_gaps():
+def test_choices_and_unreported_derivatives_are_missing():
     def report(angle, rate, flap):
         return {name: value for name, value in metrics(angle, rate).items() if "(lift)" not in name}
 
@@ -164,6 +169,30 @@ def test_choices_and_unreported_derivatives_are_gaps():
 def test_mistakes_in_reports_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         started(lambda **point: change(metrics(**point)))
+
+
+def test_our_transforms_go_around_those_that_ax_itself_would_use():
+    ours, stock = started(), new_client()
+    stock.configure_generation_strategy(initialization_budget=6, initialization_random_seed=0)
+    run(stock, 7, lambda **x: {k: v for k, v in metrics(**x).items() if "/" not in k})
+    transforms, defaults = (
+        transforms_of(client._generation_strategy.adapter) for client in (ours, stock)
+    )
+    names = [type(transform).__name__ for transform in transforms]
+    # Ax puts two transforms of its own before any list, to fill in and to cast parameters.
+    fill, cast, *rest = (type(transform).__name__ for transform in defaults)
+    assert names == [fill, cast, "CollectDerivatives", *rest, "ApplyChainRule"]
+    assert transforms[2].raw.arm_data.index.names == ARM_LEVELS
+
+
+def test_ax_stores_the_last_node_with_our_classes():
+    *_, node = generation_strategy().nodes_by_name.values()
+    arguments = node.generator_specs[0].generator_kwargs
+    loaded = object_from_json(object_to_json(arguments))
+    assert loaded["transforms"] == arguments["transforms"]
+    assert type(loaded["surrogate"]).__name__ == "GradientSurrogate"
+    (config,) = loaded["surrogate"].surrogate_spec.model_configs
+    assert config.botorch_model_class.__name__ == "ModelOfGradientDatasets"
 
 
 def test_the_modular_generator_takes_the_model_with_default_settings():

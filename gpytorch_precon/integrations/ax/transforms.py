@@ -10,19 +10,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from ax.adapter.base import Adapter
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.transforms.base import Transform
 from ax.core.observation import Observation, ObservationData
+from ax.core.optimization_config import OptimizationConfig
 from ax.core.parameter import RangeParameter
+from ax.core.search_space import SearchSpace
+from ax.generators.types import TConfig
 from scipy.linalg import block_diag
 
-# In an arm's metadata, this leads by metric and parameter to a derivative and its standard error.
+from .host import ARM_LEVELS, transforms_of
+
+# One metric's derivative and its standard error, by the name of the parameter.
+Derivatives = dict[str, tuple[float, float]]
+
+# Under this key, an arm's metadata has the ``Derivatives`` of each metric, by the metric's name.
 METADATA_KEY = "derivatives"
-_ARM = ["trial_index", "arm_name"]
 # Steps for central differences, as shares of a column's size. They span many decades, since a
 # transform may bend within a unit of a metric that ranges over millions.
 _STEPS = 10.0 ** -np.arange(2, 14)
-# A slope is trusted if two steps agree on it this well.
+# A slope is trusted if two successive steps give it to within this relative difference.
 _AGREEMENT = 1e-4
 
 
@@ -32,14 +40,17 @@ def derivative_name(metric: str, parameter: str) -> str:
 
 
 class CollectDerivatives(Transform):
-    """Removes the derivatives, and keeps the data as it was for ``ApplyChainRule``."""
+    """Removes the derivatives from the data, and keeps them for ``ApplyChainRule``.
+
+    ``raw`` is the data as it came. ``pairs`` gives each derivative's metric and parameter.
+    """
 
     def __init__(
         self,
-        search_space: Any = None,
-        experiment_data: Any = None,
-        adapter: Any = None,
-        config: Any = None,
+        search_space: SearchSpace,
+        experiment_data: ExperimentData,
+        adapter: Adapter | None = None,
+        config: TConfig | None = None,
     ) -> None:
         super().__init__(search_space, experiment_data, adapter, config)
         metrics, self.raw = experiment_data.metric_signatures, experiment_data
@@ -60,41 +71,41 @@ class CollectDerivatives(Transform):
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
         self.raw = deepcopy(experiment_data)
-        return self.without_derivatives(experiment_data)
+        return self.drop_derivatives(experiment_data)
 
-    def without_derivatives(self, data: ExperimentData) -> ExperimentData:
+    def drop_derivatives(self, data: ExperimentData) -> ExperimentData:
         table = data.observation_data
         kept = table.loc[:, [metric not in self.pairs for _, metric in table.columns]]
         return ExperimentData(arm_data=data.arm_data.copy(), observation_data=kept.copy())
 
     def transform_observations(self, observations: list[Observation]) -> list[Observation]:
-        def without_derivatives(data: ObservationData) -> ObservationData:
+        def drop_derivatives(data: ObservationData) -> ObservationData:
             kept = [i for i, name in enumerate(data.metric_signatures) if name not in self.pairs]
             names = [data.metric_signatures[i] for i in kept]
             return ObservationData(names, data.means[kept], data.covariance[np.ix_(kept, kept)])
 
         return [
-            Observation(each.features, without_derivatives(each.data), each.arm_name)
-            for each in observations
+            Observation(old.features, drop_derivatives(old.data), old.arm_name)
+            for old in observations
         ]
 
     def untransform_observations(self, observations: list[Observation]) -> list[Observation]:
-        """Ax's diagnostics look for a prediction of every metric, so the derivatives get NaN."""
+        """Predict NaN for the derivatives, since Ax's diagnostics look for every metric."""
 
-        def with_derivatives(data: ObservationData) -> ObservationData:
-            gaps = np.full(len(self.pairs), np.nan)
-            covariance = block_diag(data.covariance, np.diag(gaps))
+        def append_derivatives(data: ObservationData) -> ObservationData:
+            missing = np.full(len(self.pairs), np.nan)
+            covariance = block_diag(data.covariance, np.diag(missing))
             names = [*data.metric_signatures, *self.pairs]
-            return ObservationData(names, np.r_[data.means, gaps], covariance)
+            return ObservationData(names, np.r_[data.means, missing], covariance)
 
         return [
-            Observation(each.features, with_derivatives(each.data), each.arm_name)
-            for each in observations
+            Observation(old.features, append_derivatives(old.data), old.arm_name)
+            for old in observations
         ]
 
     def transform_optimization_config(
-        self, optimization_config: Any, *args: Any, **kwargs: Any
-    ) -> Any:
+        self, optimization_config: OptimizationConfig, *args: Any, **kwargs: Any
+    ) -> OptimizationConfig:
         if used := sorted(self.pairs.keys() & set(optimization_config.metric_names)):
             raise ValueError(
                 f"Derivatives inform their metrics' models and have none of their own, so {used} "
@@ -110,19 +121,19 @@ class ApplyChainRule(Transform):
     """
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
-        transforms = list(self.adapter.transforms.values())
+        transforms = transforms_of(self.adapter)
         first = next(i for i, t in enumerate(transforms) if isinstance(t, CollectDerivatives))
         collector = transforms[first]
         between = [t for t in transforms[first + 1 :] if not isinstance(t, ApplyChainRule)]
         raw = collector.raw
-        if raw.observation_data.index.to_frame()[_ARM].duplicated().any():
+        if raw.observation_data.index.to_frame()[ARM_LEVELS].duplicated().any():
             raise ValueError(
                 "Derivatives need one row of data for each arm of a trial; got several "
                 "progressions. Report them with the final result only."
             )
 
-        def transformed(arms: pd.DataFrame, means: pd.DataFrame) -> ExperimentData:
-            data = collector.without_derivatives(raw)
+        def apply_between(arms: pd.DataFrame, means: pd.DataFrame) -> ExperimentData:
+            data = collector.drop_derivatives(raw)
             data.arm_data[arms.columns] = arms
             for metric in means:
                 data.observation_data["mean", metric] = means[metric]
@@ -134,16 +145,16 @@ class ApplyChainRule(Transform):
             sorted(set(names)) for names in zip(*collector.pairs.values(), strict=True)
         )
         arms, means = raw.arm_data[parameters].astype(float), raw.observation_data["mean"][metrics]
-        of_inputs = _slopes(lambda moved: transformed(moved, means).arm_data, arms)
-        of_values = _slopes(lambda moved: transformed(arms, moved).observation_data["mean"], means)
+        input_slopes = _estimate_slopes(lambda moved: apply_between(moved, means).arm_data, arms)
+        value_slopes = _estimate_slopes(
+            lambda moved: apply_between(arms, moved).observation_data["mean"], means
+        )
 
-        table, of_values = _by_arm(raw.observation_data), _by_arm(of_values)
-        found: dict[Any, dict[str, dict[str, tuple[float, float]]]] = {
-            arm: {} for arm in table.index
-        }
+        table, value_slopes = _index_by_arm(raw.observation_data), _index_by_arm(value_slopes)
+        found: dict[tuple[int, str], dict[str, Derivatives]] = {arm: {} for arm in table.index}
         for name, (metric, parameter) in collector.pairs.items():
             if ("mean", name) in table:
-                factors = (of_values[metric] / of_inputs[parameter]).reindex(table.index)
+                factors = (value_slopes[metric] / input_slopes[parameter]).reindex(table.index)
                 rows = zip(
                     table["mean", name] * factors, table["sem", name] * factors.abs(), strict=True
                 )
@@ -157,14 +168,17 @@ class ApplyChainRule(Transform):
         return ExperimentData(arm_data=arm_data, observation_data=experiment_data.observation_data)
 
 
-def _by_arm(table: pd.DataFrame) -> pd.DataFrame:
-    return table.droplevel([level for level in table.index.names if level not in _ARM])
+def _index_by_arm(table: pd.DataFrame) -> pd.DataFrame:
+    return table.droplevel([level for level in table.index.names if level not in ARM_LEVELS])
 
 
-def _slopes(function: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame) -> pd.DataFrame:
-    """The slope of each entry of the result along the same entry of ``table``; NaN if it is flat.
+def _estimate_slopes(
+    function: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame
+) -> pd.DataFrame:
+    """Estimate the slope of each entry of the result along the same entry of ``table``.
 
-    Ax's transforms work on tables, so this takes differences, at the step where they are steadiest.
+    Ax's transforms have no autograd, so this takes central differences, at the step where they
+    change least. The slope is NaN where the function is flat, or where no two steps agree.
     """
     sizes, estimates = table.abs().max().replace(0, 1), []
     with np.errstate(all="ignore"):
