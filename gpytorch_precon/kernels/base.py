@@ -1,7 +1,7 @@
 """The GPyTorch side of the derivative kernels: one base class, sums and products."""
 
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
@@ -16,6 +16,7 @@ from ..hosts.gpytorch import (
     find_stock_sum,
     refuse_stock_product,
 )
+from ..hosts.linear_operator import Index
 from ..linalg.memory import check_max_memory
 from ..linalg.nugget import Nugget, check_max_cond, check_nugget
 from .covariance import Covariance, Radial
@@ -33,7 +34,7 @@ from .structure import (
 
 
 class _DerivativeKernel(Kernel):
-    """Gives the covariance of ``[f, df/dx1, ..., df/dxd]`` at each point in turn."""
+    """A kernel that gives the covariance of ``[f, df/dx1, ..., df/dxd]`` at each point in turn."""
 
     def forward(
         self,
@@ -61,7 +62,7 @@ class _DerivativeKernel(Kernel):
     def _prepare_inputs(
         self, x1: Tensor, x2: Tensor, stock_sum: StockSum | None
     ) -> tuple[Covariance, Tensor, Tensor]:
-        """The covariance, and inputs with a column for each derivative that it has."""
+        """Build the covariance, and give the inputs one column for each derivative that it has."""
         d, columns = x1.shape[-1], None
         kept = used_inputs(self, d, selected=True)
         if stock_sum is not None:
@@ -77,7 +78,9 @@ class _DerivativeKernel(Kernel):
         covariance = covariance_of(self, x1.new_ones(d), columns, selected=True, kept=kept)
         return covariance, x1[..., kept], x2[..., kept]
 
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any
+    ) -> Tensor | LinearOperator:
         result = super().__call__(x1, x2, *args, **params)
         is_lazy = isinstance(result, LazyEvaluatedKernelTensor)
         return LazyKernelOperator.of(result) if is_lazy else result
@@ -88,11 +91,12 @@ class _DerivativeKernel(Kernel):
     def prediction_strategy(self, *args: Any) -> ExactPredictionStrategy:
         return ExactPredictionStrategy(*args)
 
-    def expand_batch(self, *sizes: Any) -> Kernel:
-        batch = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+    def expand_batch(self, *sizes: int | torch.Size) -> Kernel:
+        batch = torch.Size(cast(tuple[int, ...], sizes) if isinstance(sizes[0], int) else sizes[0])
         return self if batch == self.batch_shape else expanded(self, batch)
 
     def __add__(self, other: Kernel) -> Kernel:
+        # A stock kernel has derivatives if it gives two outputs for a point with one input.
         probe = torch.empty(0, 1)
         is_stock_derivative = (
             not is_preconditioned(other) and other.num_outputs_per_input(probe, probe) == 2
@@ -125,7 +129,7 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
             float64 and 1e5 in float32.
         nugget: ``"gershgorin"``, ``"trace"``, ``"block"``, a function like them, or a number.
         max_memory: The bytes that a dense factorization may take. By default half the memory.
-        *args, **kwargs: Those of ``gpytorch.kernels.Kernel``.
+        *args, **kwargs: The arguments of ``gpytorch.kernels.Kernel``.
     """
 
     has_lengthscale = True
@@ -149,14 +153,14 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
         self.max_memory = check_max_memory(max_memory)
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """φ, -2φ' and 4φ'' at s = |(x - y)/ℓ|², each ``... x n x m`` like s.
+        """Return φ, -2φ' and 4φ'' at s = |(x - y)/ℓ|², each ``... x n x m`` like s.
 
         All three, and their autograd derivatives, must be finite at s = 0.
         """
         raise NotImplementedError(f"{type(self).__name__} must define profile().")
 
     def spectral_scales(self, shape: torch.Size) -> Tensor:
-        """Draws of t, of the given shape, where φ(s) = E[exp(-t²s/2)]. For pathwise samples."""
+        """Draw t in the given shape, where φ(s) = E[exp(-t²s/2)]. Pathwise sampling needs this."""
         raise NotImplementedError(
             f"Pathwise sampling needs {type(self).__name__} to define spectral_scales()."
         )
@@ -170,7 +174,7 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
         like = self.raw_lengthscale
         super()._set_lengthscale(torch.as_tensor(value, dtype=like.dtype, device=like.device))
 
-    def __getitem__(self, index: Any) -> Kernel:
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Kernel:
         if self.active_dims is None or not self.batch_shape:
             return super().__getitem__(index)
         # GPyTorch would index active_dims as if it had batch dimensions.
@@ -182,7 +186,7 @@ class PreconditionedRadialKernelGrad(_DerivativeKernel, Leaf):
 
 
 class _CompositeKernel(_DerivativeKernel):
-    """Has derivatives along each input that any of its parts uses."""
+    """A sum or product of our kernels, with derivatives along each input that any part uses."""
 
     def __init__(self, *kernels: Kernel) -> None:
         super().__init__(*kernels)

@@ -4,30 +4,30 @@ Matrices here are ordered by derivative, as in the paper: ``... x D x n x D x m`
 value first. The points then run along memory, which vectorizes well.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..linalg.memory import chunk_length
+from ..linalg.modes import AutogradContext
 
 
 def differences(x1: Tensor, x2: Tensor) -> Tensor:
-    """All x1 - x2, as ``... x d x n x m``."""
+    """Return x1 - x2 for each pair of the n and the m points, as ``... x d x n x m``."""
     return x1.mT.contiguous().unsqueeze(-1) - x2.mT.contiguous().unsqueeze(-2)
 
 
 def flatten_blocks(blocks: Tensor) -> Tensor:
+    """Flatten ``blocks`` to the matrix in the paper's order, by derivative: ``... x Dn x Dm``."""
     return blocks.flatten(-2).flatten(-3, -2)
 
 
 def interleave(blocks: Tensor) -> Tensor:
-    """The matrix in GPyTorch's order, by point: ``... x nD x mD``."""
+    """Flatten ``blocks`` to the matrix in GPyTorch's order, by point: ``... x nD x mD``."""
     return flatten_blocks(blocks.transpose(-4, -3).transpose(-2, -1))
 
 
 def assemble(u: Tensor, w: Tensor, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The blocks ``[[φ, a uᵀ], [-a u, a diag(w) - b u uᵀ]]``.
+    """Build the blocks ``[[φ, a uᵀ], [-a u, a diag(w) - b u uᵀ]]``.
 
     ``u`` is (x - y)/ℓ², ``... x d x n x m``; ``w`` is 1/ℓ², ``... x d``; the others are
     ``... x n x m``. The backward pass is one O(nmd²) contraction, and stores no matrix.
@@ -37,7 +37,9 @@ def assemble(u: Tensor, w: Tensor, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 class _Assemble(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, u: Tensor, w: Tensor, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    def forward(
+        ctx: AutogradContext, u: Tensor, w: Tensor, phi: Tensor, a: Tensor, b: Tensor
+    ) -> Tensor:
         ctx.save_for_backward(u, w, a, b)
         au, bu = a.unsqueeze(-3) * u, b.neg().unsqueeze(-3) * u
         *batch, d, n, m = au.shape
@@ -51,11 +53,12 @@ class _Assemble(torch.autograd.Function):
         return blocks
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, ...]:
+    def backward(ctx: AutogradContext, weights: Tensor) -> tuple[Tensor, ...]:
         u, w, a, b = ctx.saved_tensors
         hessians = weights[..., 1:, :, 1:, :]
         mixed = weights[..., 0, :, 1:, :].transpose(-3, -2) - weights[..., 1:, :, 0, :]
-        # (H + Hᵀ)u for each pair of points, a direction at a time to need no large temporary.
+        # For each pair of points this is (H + Hᵀ)u, where H is its block of `hessians`. Going one
+        # direction at a time avoids a temporary as large as the matrix.
         contracted = torch.zeros_like(mixed, memory_format=torch.contiguous_format)
         columns, rows = hessians.unbind(-2), hessians.transpose(-3, -2).unbind(-4)
         for column, row, along in zip(columns, rows, u.unsqueeze(-3).unbind(-4), strict=True):
@@ -71,11 +74,15 @@ class _Assemble(torch.autograd.Function):
 
 
 def _same_derivative(hessians: Tensor) -> Tensor:
+    """View the entries of ``... x d x n x d x m`` with equal directions, as ``... x d x n x m``."""
     return hessians.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def squared_distances(x1: Tensor, x2: Tensor, rate: Tensor) -> Tensor:
-    """|(x1 - x2)·rate|², ``... x n x m``, from true differences and in O(nm + md) memory."""
+    """Compute |(x1 - x2)·rate|², ``... x n x m``, in O(nm + md) memory.
+
+    It subtracts before it scales or squares, so that close points keep their distance.
+    """
     batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], rate.shape[:-1])
     return _SquaredDistances.apply(
         x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1), rate.square().expand(*batch, -1)
@@ -84,7 +91,7 @@ def squared_distances(x1: Tensor, x2: Tensor, rate: Tensor) -> Tensor:
 
 class _SquaredDistances(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x1: Tensor, x2: Tensor, w: Tensor) -> Tensor:
+    def forward(ctx: AutogradContext, x1: Tensor, x2: Tensor, w: Tensor) -> Tensor:
         ctx.save_for_backward(x1, x2, w)
         distances = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
         length = chunk_length(x2.numel())
@@ -94,15 +101,15 @@ class _SquaredDistances(torch.autograd.Function):
         return distances
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, ...]:
+    def backward(ctx: AutogradContext, weights: Tensor) -> tuple[Tensor, ...]:
         x1, x2, w = ctx.saved_tensors
         by_x1, by_x2, by_w = [], torch.zeros_like(x2), torch.zeros_like(w)
         length = chunk_length(x2.numel())
         for rows, part in zip(x1.split(length, -2), weights.split(length, -2), strict=True):
-            gaps = rows.unsqueeze(-2) - x2.unsqueeze(-3)
-            weighted = gaps * part.unsqueeze(-1)
+            diffs = rows.unsqueeze(-2) - x2.unsqueeze(-3)
+            weighted = diffs * part.unsqueeze(-1)
             by_x1.append(weighted.sum(-2))
             by_x2 -= weighted.sum(-3)
-            by_w += (weighted * gaps).sum((-3, -2))
+            by_w += (weighted * diffs).sum((-3, -2))
         twice = 2 * w.unsqueeze(-2)
         return torch.cat(by_x1, -2) * twice, by_x2 * twice, by_w

@@ -1,6 +1,6 @@
 """Covariances of values and gradients at fixed hyperparameters: radial, sum and product.
 
-``gaps`` is always x - y, ``... x d x n x m``. Blocks are ordered as in ``blocks.py``.
+``diffs`` is always x - y, ``... x d x n x m``. Blocks are ordered as in ``blocks.py``.
 """
 
 from abc import ABC, abstractmethod
@@ -20,16 +20,22 @@ Profile = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 class Covariance(ABC):
+    """A stationary covariance of a function's values and gradients."""
+
     @abstractmethod
-    def blocks(self, gaps: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
-        """The blocks, with derivatives (along ``dims``, or all) only on the sides asked for."""
+    def blocks(self, diffs: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
+        """Build the blocks, ``... x D x n x D' x m``.
+
+        The rows have derivatives if ``left``, and the columns if ``right``. Otherwise D or D' is 1.
+        The derivatives are along the inputs ``dims``, or along all.
+        """
 
     @abstractmethod
     def values(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """The covariance of values alone, ``... x n x m``, without holding the gaps."""
+        """The covariance of values alone, ``... x n x m``, without storing ``diffs``."""
 
     @abstractmethod
-    def diagonal(self, gaps: Tensor) -> Tensor:
+    def diagonal(self, diffs: Tensor) -> Tensor:
         """The diagonal of each pair's block, ``... x (d+1) x n x m``."""
 
     @abstractmethod
@@ -38,25 +44,29 @@ class Covariance(ABC):
 
     @abstractmethod
     def scaled(self, weight: Tensor) -> "Covariance":
-        """This covariance times ``weight``, which has only batch dimensions."""
+        """Return this covariance times ``weight``, which has only batch dimensions."""
 
     @abstractmethod
     def frequencies(self, shape: torch.Size) -> Tensor:
-        """Draws from the spectral density, ``shape x d``, for ``shape = count x batch``."""
+        """Draw from the spectral density, ``shape x d``, for ``shape = count x batch``."""
 
-    def weighted_gradient(self, gaps: Tensor, weights: Tensor) -> Tensor:
-        """The derivative rows times ``weights`` (``... x D x m``), as ``... x d x n``."""
-        rows = self.blocks(gaps, True, weights.shape[-2] > 1)[..., 1:, :, :, :]
+    def weighted_gradient(self, diffs: Tensor, weights: Tensor) -> Tensor:
+        """Multiply the derivative rows by ``weights`` (``... x D x m``), as ``... x d x n``."""
+        rows = self.blocks(diffs, True, weights.shape[-2] > 1)[..., 1:, :, :, :]
         return (rows * weights[..., None, None, :, :]).sum((-2, -1))
 
     def operator(self, x1: Tensor, x2: Tensor) -> LinearOperator:
-        """The matrix in GPyTorch's order."""
+        """Build the matrix in GPyTorch's order, ``... x n(d+1) x m(d+1)``."""
         return DenseLinearOperator(interleave(self.blocks(differences(x1, x2), True, True)))
 
 
 @dataclass(frozen=True)
 class Radial(Covariance):
-    """``weight``·φ(|gaps·rate|²). ``rate`` is 1/ℓ, ``... x d``, and zero for an unused input."""
+    """The covariance ``weight``·φ(|diffs·rate|²).
+
+    ``rate`` (``... x d``) is 1/ℓ, and zero for an unused input. ``weight`` has only batch
+    dimensions, and ``None`` means 1.
+    """
 
     rate: Tensor
     unit_profile: Profile
@@ -64,6 +74,7 @@ class Radial(Covariance):
     weight: Tensor | None = None
 
     def profile(self, squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return φ, -2φ' and 4φ'' times the weight, each ``... x n x m`` like ``squared``."""
         phi, a, b = self.unit_profile(squared)
         if self.weight is None:
             return phi, a, b
@@ -72,8 +83,11 @@ class Radial(Covariance):
             return (phi * weight,) * 3
         return phi * weight, a * weight, b * weight
 
-    def placed(self, unit: Tensor, columns: Tensor | None, kept: list[int] | None) -> "Radial":
-        """This covariance of ``columns`` of the inputs over ``unit``, as one of those ``kept``."""
+    def embed(self, unit: Tensor, columns: Tensor | None, kept: list[int] | None) -> "Radial":
+        """Express this covariance in d inputs, of which it sees ``columns`` divided by ``unit``.
+
+        ``unit`` is ``... x d``. The result takes only the inputs in ``kept``. ``None`` means all.
+        """
         rate = self.rate.to(unit.dtype)
         if columns is not None:
             rate = rate.new_zeros(*rate.shape[:-1], unit.shape[-1]).index_copy(-1, columns, rate)
@@ -81,13 +95,14 @@ class Radial(Covariance):
         rate = rate if kept is None else rate[..., kept]
         return Radial(rate, self.unit_profile, self.spectral_scales, self.weight)
 
-    def _terms(self, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    def _terms(self, diffs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Return the arguments u, w, φ, a and b of ``assemble``."""
         w = self.rate.square()
-        u = gaps * w[..., None, None]
-        return u, w, *self.profile((u * gaps).sum(-3))
+        u = diffs * w[..., None, None]
+        return u, w, *self.profile((u * diffs).sum(-3))
 
-    def blocks(self, gaps: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
-        u, w, phi, a, b = self._terms(gaps)
+    def blocks(self, diffs: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
+        u, w, phi, a, b = self._terms(diffs)
         if dims is not None:
             u, w = u.index_select(-3, dims), w.index_select(-1, dims)
         if left and right:
@@ -102,8 +117,8 @@ class Radial(Covariance):
     def values(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.profile(squared_distances(x1, x2, self.rate))[0]
 
-    def diagonal(self, gaps: Tensor) -> Tensor:
-        u, w, phi, a, b = self._terms(gaps)
+    def diagonal(self, diffs: Tensor) -> Tensor:
+        u, w, phi, a, b = self._terms(diffs)
         derivatives = a.unsqueeze(-3) * w[..., None, None] - b.unsqueeze(-3) * u * u
         return torch.cat([phi.unsqueeze(-3), derivatives], -3)
 
@@ -118,8 +133,8 @@ class Radial(Covariance):
         directions = torch.randn_like(self.rate.new_empty(*shape, self.rate.shape[-1]))
         return directions * self.spectral_scales(shape).unsqueeze(-1) * self.rate
 
-    def weighted_gradient(self, gaps: Tensor, weights: Tensor) -> Tensor:
-        u, w, _, a, b = self._terms(gaps)
+    def weighted_gradient(self, diffs: Tensor, weights: Tensor) -> Tensor:
+        u, w, _, a, b = self._terms(diffs)
         coefficients = a * weights[..., :1, :]
         if weights.shape[-2] == 1:
             return -(u * coefficients.unsqueeze(-3)).sum(-1)
@@ -134,18 +149,20 @@ class Radial(Covariance):
 
 @dataclass(frozen=True)
 class Sum(Covariance):
+    """The sum of two covariances."""
+
     first: Covariance
     second: Covariance
 
-    def blocks(self, gaps: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
-        arguments = (gaps, left, right, dims)
+    def blocks(self, diffs: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
+        arguments = (diffs, left, right, dims)
         return self.first.blocks(*arguments) + self.second.blocks(*arguments)
 
     def values(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.first.values(x1, x2) + self.second.values(x1, x2)
 
-    def diagonal(self, gaps: Tensor) -> Tensor:
-        return self.first.diagonal(gaps) + self.second.diagonal(gaps)
+    def diagonal(self, diffs: Tensor) -> Tensor:
+        return self.first.diagonal(diffs) + self.second.diagonal(diffs)
 
     def variances(self) -> Tensor:
         return self.first.variances() + self.second.variances()
@@ -160,8 +177,8 @@ class Sum(Covariance):
             from_first, self.first.frequencies(shape), self.second.frequencies(shape)
         )
 
-    def weighted_gradient(self, gaps: Tensor, weights: Tensor) -> Tensor:
-        arguments = (gaps, weights)
+    def weighted_gradient(self, diffs: Tensor, weights: Tensor) -> Tensor:
+        arguments = (diffs, weights)
         return self.first.weighted_gradient(*arguments) + self.second.weighted_gradient(*arguments)
 
     def operator(self, x1: Tensor, x2: Tensor) -> LinearOperator:
@@ -175,29 +192,31 @@ class Product(Covariance):
     first: Covariance
     second: Covariance
 
-    def blocks(self, gaps: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
-        one, two = (part.blocks(gaps, left, right, dims) for part in (self.first, self.second))
-        blocks = one * two[..., :1, :, :1, :]
-        blocks[..., :1, :, 1:, :].addcmul_(two[..., :1, :, 1:, :], one[..., :1, :, :1, :])
-        blocks[..., 1:, :, :, :].addcmul_(two[..., 1:, :, :, :], one[..., :1, :, :1, :])
-        for column, row in ((one, two), (two, one)):
+    def blocks(self, diffs: Tensor, left: bool, right: bool, dims: Tensor | None = None) -> Tensor:
+        first, second = (
+            part.blocks(diffs, left, right, dims) for part in (self.first, self.second)
+        )
+        blocks = first * second[..., :1, :, :1, :]
+        blocks[..., :1, :, 1:, :].addcmul_(second[..., :1, :, 1:, :], first[..., :1, :, :1, :])
+        blocks[..., 1:, :, :, :].addcmul_(second[..., 1:, :, :, :], first[..., :1, :, :1, :])
+        for column, row in ((first, second), (second, first)):
             blocks[..., 1:, :, 1:, :].addcmul_(column[..., 1:, :, :1, :], row[..., :1, :, 1:, :])
         return blocks
 
     def values(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.first.values(x1, x2) * self.second.values(x1, x2)
 
-    def diagonal(self, gaps: Tensor) -> Tensor:
-        one, two = self.first.diagonal(gaps), self.second.diagonal(gaps)
-        slopes = self.first.blocks(gaps, True, False) * self.second.blocks(gaps, True, False)
+    def diagonal(self, diffs: Tensor) -> Tensor:
+        first, second = self.first.diagonal(diffs), self.second.diagonal(diffs)
+        slopes = self.first.blocks(diffs, True, False) * self.second.blocks(diffs, True, False)
         slopes = slopes.squeeze(-2)
-        derivatives = one * two[..., :1, :, :] + two * one[..., :1, :, :] - 2 * slopes
+        derivatives = first * second[..., :1, :, :] + second * first[..., :1, :, :] - 2 * slopes
         return concatenate([slopes[..., :1, :, :], derivatives[..., 1:, :, :]], -3, 3)
 
     def variances(self) -> Tensor:
-        one, two = self.first.variances(), self.second.variances()
-        derivatives = one[..., 1:] * two[..., :1] + two[..., 1:] * one[..., :1]
-        return torch.cat([one[..., :1] * two[..., :1], derivatives], -1)
+        first, second = self.first.variances(), self.second.variances()
+        derivatives = first[..., 1:] * second[..., :1] + second[..., 1:] * first[..., :1]
+        return torch.cat([first[..., :1] * second[..., :1], derivatives], -1)
 
     def scaled(self, weight: Tensor) -> "Product":
         return Product(self.first.scaled(weight), self.second)

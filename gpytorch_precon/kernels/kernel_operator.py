@@ -23,7 +23,7 @@ from ..linalg.scaled_operator import DiagonallyScaledLinearOperator
 
 
 def _is_noise(operator: Operand) -> bool:
-    """Whether a likelihood made this: a diagonal, or one block repeated for every point."""
+    """Whether this has the form of a likelihood's noise: a diagonal, or one block per point."""
     if isinstance(operator, DiagLinearOperator):
         return bool((operator.diagonal() >= 0).all())
     return isinstance(operator, KroneckerProductLinearOperator) and any(
@@ -31,9 +31,10 @@ def _is_noise(operator: Operand) -> bool:
     )
 
 
-def _with_noise(
+def _add_noise(
     covariance: LinearOperator, noise: LinearOperator, nugget: float, max_memory: float | None
 ) -> DiagonallyScaledLinearOperator:
+    """Form the training covariance, ``... x N x N``, with its noise and its nugget."""
     noise_variances = noise.diagonal()
     batch = torch.broadcast_shapes(covariance.batch_shape, noise.batch_shape)
     require_memory(covariance.shape[-1], batch.numel(), noise_variances, max_memory)
@@ -45,7 +46,11 @@ def _with_noise(
 
 
 class KernelOperator(MaskIndexing, LinearOperator):
-    """``base``, plus the nuggets that it needs. Those are ``None`` if the two inputs differ."""
+    """The kernel matrix ``base``, which carries the nuggets to use once noise is added.
+
+    ``nuggets`` is ``None`` if the rows and columns are of different points, as such a matrix is
+    never factorized.
+    """
 
     def __init__(
         self, base: LinearOperator, nuggets: Nuggets | None, max_memory: float | None
@@ -53,7 +58,7 @@ class KernelOperator(MaskIndexing, LinearOperator):
         super().__init__(base, nuggets=nuggets, max_memory=max_memory)
         self.base, self.nuggets, self.max_memory = base, nuggets, max_memory
 
-    def _around(self, base: LinearOperator) -> "KernelOperator":
+    def _with_base(self, base: LinearOperator) -> "KernelOperator":
         return KernelOperator(base, self.nuggets, self.max_memory)
 
     def __add__(self, other: Operand) -> LinearOperator:
@@ -64,7 +69,7 @@ class KernelOperator(MaskIndexing, LinearOperator):
             if _is_noise(other):
                 independent = isinstance(other, DiagLinearOperator)
                 nugget = self.nuggets.own if independent else self.nuggets.general
-                return _with_noise(self, other, nugget, self.max_memory)
+                return _add_noise(self, other, nugget, self.max_memory)
         return super().__add__(other)
 
     def mul(self, other: Operand) -> LinearOperator:
@@ -75,13 +80,13 @@ class KernelOperator(MaskIndexing, LinearOperator):
         return super().mul(other)
 
     def _mul_constant(self, other: Tensor) -> "KernelOperator":
-        return self._around(self.base._mul_constant(other))
+        return self._with_base(self.base._mul_constant(other))
 
     def _expand_batch(self, batch_shape: torch.Size) -> "KernelOperator":
-        return self._around(self.base._expand_batch(batch_shape))
+        return self._with_base(self.base._expand_batch(batch_shape))
 
     def _transpose_nonbatch(self) -> "KernelOperator":
-        return self._around(self.base._transpose_nonbatch())
+        return self._with_base(self.base._transpose_nonbatch())
 
     def _getitem(
         self, row_index: Index, col_index: Index, *batch_indices: Index
@@ -123,9 +128,9 @@ class MixedSumOperator(DenseWithOptions):
         self.nugget, self.max_memory = nugget, max_memory
 
     def __add__(self, other: Operand) -> LinearOperator:
-        # The inherited slices and transposes are rebuilt without a nugget, and act as plain.
+        # The inherited slices and transposes have a nugget of 0, and add noise as any matrix does.
         if self.nugget and _is_noise(other):
-            return _with_noise(self, other, self.nugget, self.max_memory)
+            return _add_noise(self, other, self.nugget, self.max_memory)
         if isinstance(other, DenseLinearOperator):
             nugget = max(self.nugget, other.nugget if isinstance(other, MixedSumOperator) else 0)
             return MixedSumOperator(self.tensor + other.tensor, nugget, self.max_memory)

@@ -35,9 +35,9 @@ class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):
             has_global_noise=False,
         )
         if noise is not None:
-            self.raw_task_noises.requires_grad_(False).copy_(self._variances(noise).log())
+            self.raw_task_noises.requires_grad_(False).copy_(self._check_variances(noise).log())
 
-    def _variances(self, noise: Tensor | float) -> Tensor:
+    def _check_variances(self, noise: Tensor | float) -> Tensor:
         known = torch.as_tensor(noise, dtype=torch.float64)
         fits = known.shape[-1:] in ((), (1,), (self.num_tasks,))
         if not fits or not (known.isfinite() & (known >= 0)).all():
@@ -48,7 +48,7 @@ class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):
         return known
 
     def _set_task_noises(self, value: Tensor | float) -> None:
-        super()._set_task_noises(self._variances(value).to(self.raw_task_noises.device))
+        super()._set_task_noises(self._check_variances(value).to(self.raw_task_noises.device))
 
     def _set_noise(self, value: Tensor | float) -> None:
         raise ValueError("This likelihood has no noise common to all entries. Set task_noises.")
@@ -60,11 +60,11 @@ class FloorlessGaussianLikelihood(MultitaskGaussianLikelihood):
         noise: Tensor | float | None = None,
         **kwargs: Any,
     ) -> MultitaskMultivariateNormal:
-        """``function_dist`` with noise: this likelihood's, or ``noise`` (``... x n x (d+1)``)."""
+        """Add noise to ``function_dist``: this likelihood's, or ``noise`` (``... x n x (d+1)``)."""
         if noise is None:
             return super().marginal(function_dist, *args, **kwargs)
         mean, interleaved = function_dist.mean, is_interleaved(function_dist)
-        variances = self._variances(noise).to(mean).expand(mean.shape)
+        variances = self._check_variances(noise).to(mean).expand(mean.shape)
         diagonal = DiagLinearOperator((variances if interleaved else variances.mT).flatten(-2))
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel() + diagonal
         return type(function_dist)(mean, covariance, interleaved=interleaved)

@@ -11,6 +11,7 @@ from .base import PreconditionedRadialKernelGrad
 
 
 def gaussian_profile(squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return φ, -2φ' and 4φ'' for φ(s) = exp(-s/2). All three are the same tensor."""
     phi = torch.exp(-0.5 * squared_distance)
     return phi, phi, phi
 
@@ -36,7 +37,7 @@ class PreconditionedMatern52KernelGrad(PreconditionedRadialKernelGrad):
         super().__init__(*args, **kwargs)
 
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        # The root has no derivative at zero, so there the first Taylor terms stand in.
+        # The square root has no derivative at zero, so the Taylor series is used there.
         apart = squared_distance > 0
         rho_squared = 5 * squared_distance
         rho = torch.where(apart, rho_squared, 1).sqrt() * apart
@@ -75,7 +76,7 @@ class PreconditionedRQKernelGrad(PreconditionedRadialKernelGrad):
     def profile(self, squared_distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         alpha = self.alpha.unsqueeze(-1).to(squared_distance.dtype)
         excess = squared_distance / (2 * alpha)
-        # A power of the rounded 1 + excess would be off by α roundings.
+        # Raising 1 + excess to a power would multiply its rounding error by α.
         phi = torch.exp(-alpha * torch.log1p(excess))
         a = phi / (1 + excess)
         return phi, a, a * (1 + 1 / alpha) / (1 + excess)

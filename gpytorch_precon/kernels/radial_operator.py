@@ -13,8 +13,8 @@ from ..linalg.factors import concatenate
 from ..linalg.memory import chunk_length
 from .blocks import assemble, differences, interleave
 
-# The share of a number's digits that a product with a vector may lose to a common centre.
-_DIGITS_SPARED = 0.2
+# A product measures all points from one centre, if that loses at most this share of the digits.
+_MAX_SHARE_OF_DIGITS_LOST = 0.2
 
 
 class RadialOperator(LinearOperator):
@@ -62,18 +62,23 @@ class RadialOperator(LinearOperator):
         n = self.x1.shape[-2]
         groups = [slice(None)] if self._is_compact() else [slice(i, i + 1) for i in range(n)]
         products = [
-            concatenate([self._rows_times(rows, columns) for rows in groups], -2, 2)
+            concatenate([self._multiply_rows(rows, columns) for rows in groups], -2, 2)
             for columns in rhs.split(chunk_length(self.profile[0].numel()), -1)
         ]
         return concatenate(products, -1, 2)
 
     def _is_compact(self) -> bool:
-        """Whether one centre serves all rows. Each lengthscale of spread costs a rounding."""
+        """Whether one centre serves all rows. The error grows with their spread in lengthscales."""
         x1, rate = self.x1.detach(), self.rate.detach()
         spread = (x1 - x1[..., :1, :]).mul_(rate).abs_()
-        return bool((spread < torch.finfo(x1.dtype).eps ** -_DIGITS_SPARED).all())
+        return bool((spread < torch.finfo(x1.dtype).eps ** -_MAX_SHARE_OF_DIGITS_LOST).all())
 
-    def _rows_times(self, rows: slice, rhs: Tensor) -> Tensor:
+    def _multiply_rows(self, rows: slice, rhs: Tensor) -> Tensor:
+        """Multiply the rows of the points ``rows`` by ``rhs`` (``... x m(d+1) x c``).
+
+        Points are measured from the first of ``rows``, which turns the sums over pairs into
+        matrix products.
+        """
         x1, x2, rate = self.x1, self.x2, self.rate
         x1, phi, a, b = (tensor[..., rows, :] for tensor in (x1, *self.profile))
         centre = x1[..., :1, :]
@@ -91,12 +96,13 @@ class RadialOperator(LinearOperator):
         ) * rate
         return torch.cat([value_rows, slope_rows], -1).flatten(-2).mT
 
-    def _entries(
+    def _compute_entries(
         self, rows: Tensor, columns: Tensor, batch: tuple[Tensor | EllipsisType, ...]
     ) -> Tensor:
-        """Chosen entries, at a cost in proportion to their number."""
+        """Compute only the entries at ``rows`` and ``columns``, which broadcast together."""
         x1, x2, rate = self.x1, self.x2, self.rate
         width = x1.shape[-1] + 1
+        # i and j are points. p and q are the directions of derivatives, or -1 for the value.
         i, p, j, q = rows // width, rows % width - 1, columns // width, columns % width - 1
         phi, a, b = (matrix[(*batch, i, j)] for matrix in self.profile)
         w_p, w_q = (rate.squeeze(-2)[(*batch, dim)].square() for dim in (p, q))
@@ -107,7 +113,7 @@ class RadialOperator(LinearOperator):
         return torch.where(p < 0, value_row, slope_row)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return self._entries(row_index, col_index, batch_indices)
+        return self._compute_entries(row_index, col_index, batch_indices)
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
         members = self._map_tensors(lambda tensor: tensor[batch_indices])
@@ -115,8 +121,8 @@ class RadialOperator(LinearOperator):
             return members
         rows = torch.arange(self.shape[-2], device=self.device)[row_index]
         columns = torch.arange(self.shape[-1], device=self.device)[col_index]
-        return DenseLinearOperator(members._entries(rows[:, None], columns[None], (...,)))
+        return DenseLinearOperator(members._compute_entries(rows[:, None], columns[None], (...,)))
 
     def _diagonal(self) -> Tensor:
         positions = torch.arange(self.shape[-1], device=self.device)
-        return self._entries(positions, positions, (...,))
+        return self._compute_entries(positions, positions, (...,))

@@ -18,12 +18,12 @@ from .covariance import Covariance, Product, Radial, Sum
 
 
 def log_positive() -> Positive:
-    """The constraint whose raw parameter is the logarithm, so that any scale is as easy."""
+    """A constraint whose raw parameter is the logarithm, so that a search treats scales alike."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 class Leaf(Kernel):
-    """What the tree needs of a radial kernel."""
+    """A radial kernel, as far as the functions here need to know it."""
 
     default_nugget = "block"
 
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
     lineage: tuple[Kernel, ...]
 
     def setting(self, name: str) -> Any:
-        """``max_cond``, ``nugget`` or ``max_memory``: an outer kernel's overrides an inner's."""
+        """Find ``max_cond``, ``nugget`` or ``max_memory``, in the outermost kernel that has it."""
         for kernel in reversed(self.lineage):
             if (value := vars(kernel).get(name)) is not None:
                 return value
@@ -58,10 +58,13 @@ def _parts(kernel: Kernel) -> list[Kernel]:
     )
 
 
-def _narrowed(kernel: Kernel, columns: Tensor | None, selected: bool) -> tuple[Tensor | None, bool]:
-    """The columns that ``kernel`` works on, and whether its parts' selection is already made.
+def _narrow_columns(
+    kernel: Kernel, columns: Tensor | None, selected: bool
+) -> tuple[Tensor | None, bool]:
+    """Apply the ``active_dims`` of ``kernel`` to ``columns``, unless they are already ``selected``.
 
-    A ``ScaleKernel`` copies its base's ``active_dims`` and applies them in its place.
+    This also returns ``selected`` for the kernel's parts. It can be true only under a
+    ``ScaleKernel``, which copies its base's ``active_dims`` and applies them in the base's place.
     """
     dims = None if selected else kernel.active_dims
     if dims is not None:
@@ -70,7 +73,7 @@ def _narrowed(kernel: Kernel, columns: Tensor | None, selected: bool) -> tuple[T
 
 
 def placements(kernel: Kernel, selected: bool = False) -> list[Placement]:
-    """The leaves of ``kernel``. Any kernel that is not ours is refused.
+    """List the leaves of ``kernel``, and raise if one is not ours.
 
     ``selected`` says that GPyTorch has already applied the root's ``active_dims``.
     """
@@ -80,7 +83,7 @@ def placements(kernel: Kernel, selected: bool = False) -> list[Placement]:
     ) -> Iterator[Placement]:
         node = lineage[0]
         parts = [] if isinstance(node, Leaf) else _parts(node)
-        columns, selected = _narrowed(node, columns, selected)
+        columns, selected = _narrow_columns(node, columns, selected)
         if isinstance(node, Leaf):
             yield Placement(node, columns, lineage)
         for part in parts:
@@ -97,7 +100,7 @@ def is_preconditioned(kernel: Kernel) -> bool:
 
 
 def used_inputs(kernel: Kernel, d: int, selected: bool = False) -> list[int]:
-    """Which of d inputs reach any leaf."""
+    """List those of the d inputs that reach any leaf, and raise if a leaf does not fit them."""
     used: set[int] = set()
     for leaf, columns, _ in placements(kernel, selected):
         dims = range(d) if columns is None else columns.tolist()
@@ -122,9 +125,9 @@ def covariance_of(
 
     Only ``columns`` reach the kernel, and the covariance takes only the inputs in ``kept``.
     """
-    columns, selected = _narrowed(kernel, columns, selected)
+    columns, selected = _narrow_columns(kernel, columns, selected)
     if isinstance(kernel, Leaf):
-        return kernel.radial(unit.shape[-1] if columns is None else len(columns)).placed(
+        return kernel.radial(unit.shape[-1] if columns is None else len(columns)).embed(
             unit, columns, kept
         )
     parts = [covariance_of(part, unit, columns, selected, kept) for part in _parts(kernel)]
@@ -134,7 +137,7 @@ def covariance_of(
 
 
 def overall_scales(kernel: Kernel) -> list[ScaleKernel]:
-    """The ``ScaleKernel``s that together scale all of ``kernel``. None if a term lacks one."""
+    """The ``ScaleKernel``s that together scale all of ``kernel``; empty if a term lacks one."""
     if isinstance(kernel, ScaleKernel):
         return [kernel]
     if isinstance(kernel, Leaf):
@@ -168,12 +171,13 @@ def nuggets_for(
 
 
 def memory_limit_of(kernel: Kernel) -> float | None:
-    limits = [check_max_memory(each.setting("max_memory")) for each in placements(kernel)]
+    """The largest ``max_memory`` that is set for a leaf, or ``None`` if none is."""
+    limits = [check_max_memory(leaf.setting("max_memory")) for leaf in placements(kernel)]
     return max((limit for limit in limits if limit is not None), default=None)
 
 
 def expanded(kernel: Kernel, batch: torch.Size) -> Kernel:
-    """A copy of ``kernel`` with parameters of its own for each member of ``batch``."""
+    """Copy ``kernel``, with parameters of its own for each member of ``batch``."""
     # Kernel.expand_batch leaves members sharing memory, and mishandles sums and active_dims.
     kernel = deepcopy(kernel)
     parts = [(part, len(part.batch_shape)) for part in (kernel, *kernel.sub_kernels())]

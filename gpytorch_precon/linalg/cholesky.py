@@ -1,22 +1,26 @@
 """The stable factorization (the paper's Algorithm 1), and the likelihood's gradient through it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .modes import forbid_second_derivative
+from .modes import AutogradContext, forbid_second_derivative
 from .triangular import inverse_from_cholesky, solve_lower
 
 
 def diagonal_of(matrix: Tensor) -> Tensor:
+    """Return a view of the diagonal of ``matrix`` (``... x N x N``), as ``... x N``."""
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
 def to_correlation(matrix: Tensor, scale: Tensor, diagonal: float = 1.0) -> Tensor:
-    """``matrix`` (``... x N x N``) over ``scale`` on both sides, with its diagonal replaced."""
+    """Divide the rows and columns of ``matrix`` (``... x N x N``) by ``scale`` (``... x N``).
+
+    The result is a new tensor, with its diagonal set to ``diagonal``.
+    """
     inverse = scale.reciprocal()
     scaled = (matrix * inverse.unsqueeze(-1)).mul_(inverse.unsqueeze(-2))
     diagonal_of(scaled).fill_(diagonal)
@@ -37,10 +41,11 @@ class CholeskyFactor:
     ) -> "CholeskyFactor":
         """Factorize symmetric ``matrix``, with ``variances`` (P²) in place of its diagonal.
 
-        Unless it is ``checked``, which waits for the device, a failure gives NaN and no error.
+        ``matrix`` is ``... x N x N`` and ``variances`` is ``... x N``. If ``checked``, a failure
+        raises, which means waiting for the device. Otherwise the member that failed gives NaN.
         """
         scale = variances.sqrt()
-        # LAPACK wants columns: the transposed view of a symmetric matrix spares it a copy.
+        # LAPACK works on columns. The matrix is symmetric, so its transposed view saves a copy.
         shifted = to_correlation(matrix, scale, 1 + nugget).mT
         if not checked:
             status = torch.empty(shifted.shape[:-2], dtype=torch.int32, device=shifted.device)
@@ -57,24 +62,24 @@ class CholeskyFactor:
         return cls(lower, scale, nugget)
 
     def whiten(self, rhs: Tensor) -> Tensor:
-        """(PL)⁻¹ rhs, for ``... x N x c``."""
+        """Return (PL)⁻¹ rhs. Both it and ``rhs`` are ``... x N x c``."""
         return solve_lower(self.lower, rhs / self.scale.unsqueeze(-1))
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """The matrix's inverse times ``rhs``, ``... x N x c``."""
+        """Return the matrix's inverse times ``rhs``. Both are ``... x N x c``."""
         return solve_lower(self.lower, self.whiten(rhs), transpose=True) / self.scale.unsqueeze(-1)
 
     def logdet(self) -> Tensor:
         return 2 * (diagonal_of(self.lower) * self.scale).log().sum(-1)
 
     def root(self) -> Tensor:
-        """PL, the Cholesky factor of the matrix itself."""
+        """Return PL (``... x N x N``), the Cholesky factor of the matrix itself."""
         return self.scale.unsqueeze(-1) * self.lower
 
     def inv_quad_logdet(
         self, matrix: Tensor, variances: Tensor, rhs: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """tr(rhsᵀ Σ⁻¹ rhs) and log det Σ, with the analytic gradient.
+        """Return tr(rhsᵀ Σ⁻¹ rhs) and log det Σ, with the analytic gradient.
 
         ``matrix`` and ``variances`` are the tensors that were factorized. The gradient
         reaches them at the cost of one inverse, and does not pass through the factor.
@@ -82,15 +87,20 @@ class CholeskyFactor:
         return _InvQuadLogdet.apply(matrix, variances, rhs, self)[:2]
 
 
+class _Context(AutogradContext, Protocol):
+    nugget: float
+
+
 class _InvQuadLogdet(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, matrix: Tensor, variances: Tensor, rhs: Tensor, factor: CholeskyFactor
+        ctx: _Context, matrix: Tensor, variances: Tensor, rhs: Tensor, factor: CholeskyFactor
     ) -> tuple[Tensor, Tensor, Tensor]:
         whitened = factor.whiten(rhs)
         quadratic = whitened.square().sum((-2, -1))
         logdet = factor.logdet().expand(quadratic.shape).clone()
-        # A saved output links a second derivative to the inputs, without keeping the matrix.
+        # A second derivative must reach the inputs in order to raise. This empty output depends
+        # on them all, and saving it costs less than saving the matrix.
         link = logdet.new_empty(0)
         ctx.save_for_backward(factor.lower, factor.scale, whitened, link)
         ctx.nugget = factor.nugget
@@ -98,12 +108,12 @@ class _InvQuadLogdet(torch.autograd.Function):
 
     @staticmethod
     def backward(
-        ctx: Any, by_quadratic: Tensor, by_logdet: Tensor, _: Tensor
+        ctx: _Context, by_quadratic: Tensor, by_logdet: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:
         lower, scale, whitened, link = ctx.saved_tensors
         factor = CholeskyFactor(lower, scale, ctx.nugget)
         with torch.no_grad():
-            gradients = _gradients(
+            gradients = _backpropagate(
                 factor, whitened, by_quadratic, by_logdet, any(ctx.needs_input_grad[:2])
             )
         if torch.is_grad_enabled():
@@ -114,18 +124,22 @@ class _InvQuadLogdet(torch.autograd.Function):
         return *gradients, None
 
 
-def _gradients(
+def _backpropagate(
     factor: CholeskyFactor,
     whitened: Tensor,
     by_quadratic: Tensor,
     by_logdet: Tensor,
-    of_matrix: bool,
+    needs_matrix: bool,
 ) -> list[Tensor | None]:
-    """The gradients in the matrix and its variances (if ``of_matrix``), and the right side."""
+    """Compute the gradients in the matrix, its variances and the right-hand side.
+
+    ``by_quadratic`` and ``by_logdet`` are the gradients in the two outputs. The first two results
+    take an inverse, so they are ``None`` unless ``needs_matrix``.
+    """
     inverse_scale = factor.scale.reciprocal().unsqueeze(-1)
     solution = solve_lower(factor.lower, whitened, transpose=True) * inverse_scale
     weighted = solution * by_quadratic[..., None, None]
-    if not of_matrix:
+    if not needs_matrix:
         return [None, None, 2 * weighted]
 
     size, columns = solution.shape[-2:]

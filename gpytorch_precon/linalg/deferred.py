@@ -13,7 +13,9 @@ from ..hosts.linear_operator import MaskIndexing
 from .cholesky import CholeskyFactor, diagonal_of
 
 
-def _on_dense(name: str) -> Callable[..., Any]:
+def _delegate_to_dense(name: str) -> Callable[..., Any]:
+    """Make a method that builds the whole matrix, and calls the dense operator's ``name``."""
+
     def method(self: "DeferredCovariance", *args: Any, **kwargs: Any) -> Any:
         return getattr(self._dense, name)(*args, **kwargs)
 
@@ -21,9 +23,14 @@ def _on_dense(name: str) -> Callable[..., Any]:
 
 
 class DeferredCovariance(MaskIndexing, LinearOperator):
-    """Calls ``diagonal`` or ``matrix`` when first needed, in the grad mode of its creation.
+    """A covariance whose diagonal and whole matrix are each built when first needed.
 
-    ``like`` has the diagonal's shape, dtype and device.
+    Both are built in the grad mode in which the operator was made.
+
+    Args:
+        like: A tensor with the diagonal's shape (``... x N``), dtype and device.
+        diagonal: Builds the variances, ``... x N``.
+        matrix: Builds the covariance, ``... x N x N``.
     """
 
     def __init__(
@@ -43,7 +50,7 @@ class DeferredCovariance(MaskIndexing, LinearOperator):
         with torch.set_grad_enabled(self._grad_enabled):
             return self._build_diagonal().expand(self._like.shape).contiguous()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[Tensor], LinearOperator], tuple[Tensor]]:
         return DenseLinearOperator, (self.to_dense(),)
 
     def _size(self) -> torch.Size:
@@ -66,7 +73,7 @@ class DeferredCovariance(MaskIndexing, LinearOperator):
         root = factor.root() * varies.unsqueeze(-1)
         return TriangularLinearOperator(root.mT if upper else root, upper=upper)
 
-    def _rearranged(self, rearrange: Callable[[Tensor], Tensor]) -> "DeferredCovariance":
+    def _rearrange_batch(self, rearrange: Callable[[Tensor], Tensor]) -> "DeferredCovariance":
         """Change the batch dimensions and stay deferred, which a ``ModelListGP`` relies on."""
         return DeferredCovariance(
             rearrange(self._like.unsqueeze(-1)).squeeze(-1),
@@ -75,25 +82,25 @@ class DeferredCovariance(MaskIndexing, LinearOperator):
         )
 
     def _expand_batch(self, batch_shape: torch.Size) -> "DeferredCovariance":
-        return self._rearranged(lambda tensor: tensor.expand(*batch_shape, -1, -1))
+        return self._rearrange_batch(lambda tensor: tensor.expand(*batch_shape, -1, -1))
 
     def _unsqueeze_batch(self, dim: int) -> "DeferredCovariance":
-        return self._rearranged(lambda tensor: tensor.unsqueeze(dim))
+        return self._rearrange_batch(lambda tensor: tensor.unsqueeze(dim))
 
     def _permute_batch(self, *dims: int) -> "DeferredCovariance":
-        return self._rearranged(lambda tensor: tensor.permute(*dims, -2, -1))
+        return self._rearrange_batch(lambda tensor: tensor.permute(*dims, -2, -1))
 
-    to_dense = _on_dense("to_dense")
-    _matmul = _on_dense("_matmul")
-    _getitem = _on_dense("_getitem")
-    _get_indices = _on_dense("_get_indices")
-    _mul_constant = _on_dense("_mul_constant")
-    _sum_batch = _on_dense("_sum_batch")
-    representation = _on_dense("representation")
-    representation_tree = _on_dense("representation_tree")
-    clone = _on_dense("clone")
-    detach = _on_dense("detach")
-    cpu = _on_dense("cpu")
-    cuda = _on_dense("cuda")
-    to = _on_dense("to")
-    type = _on_dense("type")
+    to_dense = _delegate_to_dense("to_dense")
+    _matmul = _delegate_to_dense("_matmul")
+    _getitem = _delegate_to_dense("_getitem")
+    _get_indices = _delegate_to_dense("_get_indices")
+    _mul_constant = _delegate_to_dense("_mul_constant")
+    _sum_batch = _delegate_to_dense("_sum_batch")
+    representation = _delegate_to_dense("representation")
+    representation_tree = _delegate_to_dense("representation_tree")
+    clone = _delegate_to_dense("clone")
+    detach = _delegate_to_dense("detach")
+    cpu = _delegate_to_dense("cpu")
+    cuda = _delegate_to_dense("cuda")
+    to = _delegate_to_dense("to")
+    type = _delegate_to_dense("type")

@@ -14,18 +14,20 @@ from .cholesky import CholeskyFactor, diagonal_of
 
 
 class Factor(Protocol):
+    """A factorization of the covariance Σ of the R observed entries."""
+
     def whiten(self, rhs: Tensor) -> Tensor:
-        """A matrix V, ``... x R x c``, with VᵀV = rhsᵀ Σ⁻¹ rhs."""
+        """Return a matrix V, ``... x R x c``, with VᵀV = rhsᵀ Σ⁻¹ rhs."""
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """Σ⁻¹ rhs in the shape of ``rhs``, with zeros at unobserved entries."""
+        """Return Σ⁻¹ rhs in the shape of ``rhs``, with zeros at unobserved entries."""
 
     def logdet(self) -> Tensor:
-        """log det Σ over the observed entries."""
+        """Return log det Σ over the observed entries."""
 
 
 def concatenate(tensors: list[Tensor], dim: int, event_dims: int) -> Tensor:
-    """``torch.cat`` that broadcasts all but the last ``event_dims`` dimensions."""
+    """Concatenate along ``dim``, broadcasting all but the last ``event_dims`` dimensions."""
     batches = {tensor.shape[:-event_dims] for tensor in tensors}
     if len(batches) > 1:
         batch = torch.broadcast_shapes(*batches)
@@ -45,23 +47,24 @@ class Selection:
     mask: Tensor | None = None
 
     def pick(self, rhs: Tensor) -> Tensor:
-        """``... x D x n x c`` to ``... x R x c``."""
+        """Take the rows of ``rhs`` (``... x D x n x c``), as ``... x R x c``, zero where masked."""
         flat = rhs.flatten(-3, -2)
         if self.rows is not None:
             flat = flat.index_select(-2, self.rows)
         return flat if self.mask is None else flat * self.mask.unsqueeze(-1)
 
     def spread(self, picked: Tensor, shape: torch.Size) -> Tensor:
-        """The reverse of ``pick``, given ``D x n``."""
+        """Undo ``pick``, with zeros in the other entries. ``shape`` is ``D x n``."""
         if self.rows is not None:
             zeros = picked.new_zeros(*picked.shape[:-2], shape.numel(), picked.shape[-1])
             picked = zeros.index_copy(-2, self.rows, picked)
         return picked.unflatten(-2, shape)
 
     def decouple(self, matrix: Tensor, variances: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
-        """The ``... x R x R`` matrix, and the ``... x D x n`` variances picked for its rows.
+        """Make the masked rows of ``matrix`` (``... x R x R``) rows of the identity.
 
-        Masked rows become rows of the identity, which change no solve or determinant.
+        Such rows change no solve or determinant. This returns the matrix, and ``variances``
+        (``... x D x n``) picked for its rows, as ``... x R``.
         """
         variances = self.pick(variances.unsqueeze(-1)).squeeze(-1)
         if self.mask is None:
@@ -72,6 +75,8 @@ class Selection:
 
 @dataclass(frozen=True)
 class DenseFactor:
+    """One Cholesky factor of all the rows in ``selection``."""
+
     cholesky: CholeskyFactor
     selection: Selection
 
@@ -101,7 +106,7 @@ class SubspaceFactor:
     outside: DenseFactor
 
     def split(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """The right-hand sides ``... x (k+1) x n x c`` and ``... x 1 x n x (d·c)``."""
+        """Split ``rhs`` into ``... x (k+1) x n x c`` and ``... x 1 x n x (d·c)``."""
         points_and_columns = rhs.shape[-2:]
         gradients = rhs[..., 1:, :, :].flatten(-2) / self.rate.unsqueeze(-1)
         along = self.basis.mT @ gradients
@@ -120,7 +125,8 @@ class SubspaceFactor:
         solved = self.inside.solve(inside)
         across = self.outside.solve(outside).squeeze(-3).unflatten(-1, (-1, rhs.shape[-1]))
         across = across.transpose(-3, -2).flatten(-2)
-        # The solve magnifies what rounding left of `across` inside the span; take it out again.
+        # Rounding leaves a little of `across` inside the span, and the solve magnifies it.
+        # So that part is projected out again.
         along = solved[..., 1:, :, :].flatten(-2) - self.basis.mT @ across
         gradients = (across + self.basis @ along) / self.rate.unsqueeze(-1)
         return concatenate([solved[..., :1, :, :], gradients.unflatten(-1, rhs.shape[-2:])], -3, 3)
@@ -129,6 +135,7 @@ class SubspaceFactor:
         return self.combine_logdets(self.inside.logdet(), self.outside.logdet())
 
     def combine_logdets(self, inside: Tensor, outside: Tensor) -> Tensor:
+        """Return log det Σ from the log determinants of the two parts."""
         d, k = self.basis.shape[-2:]
         return inside + (d - k) * outside + 2 * self.gradient_count * self.rate.log().sum(-1)
 
@@ -171,6 +178,7 @@ class ExtendedFactor:
         return self.base.logdet() + self.schur.logdet()
 
     def _eliminate(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the old rows of ``rhs`` whitened, and the new rows less what the old explain."""
         components, n = self.base_shape
         top = self.base.whiten(rhs[..., :components, :n, :])
         explained = torch.einsum("...rq,...rc->...qc", self.whitened_cross, top)

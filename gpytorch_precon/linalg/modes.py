@@ -3,11 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Protocol
 
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+
+
+class AutogradContext(Protocol):
+    """The ``ctx`` of a ``torch.autograd.Function``, for which PyTorch has no complete type."""
+
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
 
 
 @contextmanager
@@ -21,20 +30,20 @@ def outside_inference_mode(grad: bool) -> Iterator[None]:
 
 
 def forbid_second_derivative(derivative: Tensor, *sources: Tensor) -> Tensor:
-    """``derivative``, which raises if it is differentiated along any of its ``sources``.
+    """Return ``derivative``, made to raise if it is differentiated along any of ``sources``.
 
     PyTorch's ``once_differentiable`` lets ``autograd.grad`` treat it as a constant instead.
     """
-    return _FinalDerivative.apply(derivative, *sources)
+    return _ForbidSecondDerivative.apply(derivative, *sources)
 
 
-class _FinalDerivative(torch.autograd.Function):
+class _ForbidSecondDerivative(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, derivative: Tensor, *sources: Tensor) -> Tensor:
+    def forward(ctx: AutogradContext, derivative: Tensor, *sources: Tensor) -> Tensor:
         return derivative.view_as(derivative)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:
+    def backward(ctx: AutogradContext, *gradients: Tensor) -> None:
         raise NotImplementedError(
             "The likelihood has first derivatives only. For its Hessian, take differences of "
             "its gradient, or differentiate model.train_covariance().to_dense() yourself."

@@ -13,16 +13,18 @@ import torch
 NuggetRule = Callable[[int, int, float], float]
 Nugget = str | float | NuggetRule
 
+# The bound in float32 is far lower, so that the nugget stays above its rounding.
 _DEFAULT_MAX_COND = {torch.float64: 1e10, torch.float32: 1e5}
-# The nugget stays some tens of roundings above the error of a Cholesky pivot.
+# Up to these bounds, the nugget is some tens of times the rounding error of a Cholesky pivot.
 _LARGEST_MAX_COND = {torch.float64: 1e14, torch.float32: 2e5}
 
 
 @dataclass(frozen=True)
 class Nuggets:
-    """``own`` keeps the bound for our kernels with independent noise.
+    """The nuggets for two kinds of training covariance.
 
-    ``general`` keeps it whatever covariance is added to them.
+    ``own`` keeps the bound for our kernels with independent noise. ``general`` keeps it whatever
+    covariance is added to them.
     """
 
     own: float
@@ -84,7 +86,7 @@ def check_nugget(nugget: Nugget) -> Nugget:
 def resolve_nugget(
     nugget: Nugget, n: int, d: int, max_cond: float | None, dtype: torch.dtype
 ) -> Nuggets:
-    """The value of a rule or number, refused if it would not keep the bound."""
+    """Evaluate a rule or number at n points in d dimensions. Raise if it breaks the bound."""
     if dtype not in _DEFAULT_MAX_COND:
         raise ValueError(f"The inputs must be float64 or float32; got {dtype}.")
     check_nugget(nugget)

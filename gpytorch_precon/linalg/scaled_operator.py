@@ -51,6 +51,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         return cls(to_correlation(covariance, scale), scale, nugget)
 
     def _shifted_variances(self) -> Tensor:
+        """The variances (``... x N``) that, times 1 + η, are the diagonal of C + ηI."""
         return (diagonal_of(self.correlation) + self.nugget) / (1 + self.nugget)
 
     @cached_property
@@ -59,7 +60,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         with torch.no_grad():
             return CholeskyFactor.of(self.correlation, self._shifted_variances(), self.nugget)
 
-    def _factor(self) -> CholeskyFactor:
+    def _factorize(self) -> CholeskyFactor:
         if self.correlation.requires_grad and torch.is_grad_enabled():
             inner = CholeskyFactor.of(self.correlation, self._shifted_variances(), self.nugget)
         else:
@@ -67,7 +68,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         return CholeskyFactor(inner.lower, inner.scale * self.scale, self.nugget)
 
     def submatrix(self, mask: Tensor) -> "DiagonallyScaledLinearOperator":
-        """The rows and columns where ``mask`` (``N``) is true, which keep the bound."""
+        """Select the rows and columns where ``mask`` (``N``) is true. That keeps the bound."""
         correlation = self.correlation[..., mask, :][..., mask]
         return type(self)(correlation, self.scale[..., mask], self.nugget)
 
@@ -118,7 +119,7 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
     def __add__(self, other: Operand) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator) or (other.diagonal() < 0).any():
             return super().__add__(other)
-        # The exact sum: the nugget's share of the larger diagonal comes out of what is added.
+        # The result multiplies its variances by 1 + η, so dividing by that keeps the sum exact.
         variances = (self._diagonal() + other.diagonal()) / (1 + self.nugget)
         return self.from_covariance(self.to_dense(), variances, self.nugget)
 
@@ -129,20 +130,20 @@ class DiagonallyScaledLinearOperator(MaskIndexing, LinearOperator):
         return "cholesky"
 
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
-        root = self._factor().root()
+        root = self._factorize().root()
         return TriangularLinearOperator(root.mT if upper else root, upper=upper)
 
     def _solve(self, rhs: Tensor, *args: object, **kwargs: object) -> Tensor:
-        return self._factor().solve(rhs)
+        return self._factorize().solve(rhs)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        solution = self._factor().solve(self._as_columns(right_tensor))
+        solution = self._factorize().solve(self._as_columns(right_tensor))
         if left_tensor is not None:
             solution = left_tensor @ solution
         return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        by_column = self._factor().whiten(self._as_columns(inv_quad_rhs)).square().sum(-2)
+        by_column = self._factorize().whiten(self._as_columns(inv_quad_rhs)).square().sum(-2)
         return by_column.sum(-1) if reduce_inv_quad else by_column
 
     def inv_quad_logdet(

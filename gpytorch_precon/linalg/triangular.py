@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-# Measured: smaller matrices gain nothing from blocks.
-_BLOCK, _SMALLEST_BLOCKED = 192, 800
+# The rows in one block of the inverse: enough for matrix products to run at full speed.
+_BLOCK_ROWS = 192
+# A matrix with fewer rows gains nothing from blocks.
+_MIN_ROWS_FOR_BLOCKS = 800
 
 
 def solve_lower(lower: Tensor, rhs: Tensor, transpose: bool = False) -> Tensor:
-    """L⁻¹ rhs or L⁻ᵀ rhs, for L ``... x N x N`` and rhs ``... x N x c``."""
+    """Return L⁻¹ rhs, or L⁻ᵀ rhs if ``transpose``. L is ``... x N x N``, rhs ``... x N x c``."""
     extra = rhs.dim() - lower.dim()
     if extra > 0:
         # Broadcasting would copy L once for each right-hand side; make them columns.
@@ -21,17 +23,17 @@ def solve_lower(lower: Tensor, rhs: Tensor, transpose: bool = False) -> Tensor:
 
 
 def inverse_from_cholesky(lower: Tensor) -> Tensor:
-    """(LLᵀ)⁻¹ as a new contiguous tensor.
+    """Return (LLᵀ)⁻¹, ``... x N x N`` like L, as a new contiguous tensor.
 
-    It grows from the last corner by Takahashi's recurrence. That takes the operations of
-    ``cholesky_inverse``, but nearly all inside matrix products, which run faster.
+    It is built block by block from the bottom right, by Takahashi's recurrence. That takes as many
+    operations as ``cholesky_inverse``, but nearly all inside matrix products, which run faster.
     """
     size = lower.shape[-1]
-    if size < _SMALLEST_BLOCKED:
+    if size < _MIN_ROWS_FOR_BLOCKS:
         return torch.cholesky_inverse(lower).mT.contiguous()
     inverse = lower.new_empty(lower.shape)
-    for start in reversed(range(0, size, _BLOCK)):
-        block, rest = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
+    for start in reversed(range(0, size, _BLOCK_ROWS)):
+        block, rest = slice(start, start + _BLOCK_ROWS), slice(start + _BLOCK_ROWS, None)
         pivot = lower[..., block, block]
         multipliers = solve_lower(pivot, lower[..., rest, block].mT, transpose=True).neg_()
         edge = multipliers @ inverse[..., rest, rest].mT
