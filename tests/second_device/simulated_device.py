@@ -4,10 +4,10 @@ Its tensors are plain ``torch.Tensor``s, and each of their storages stands for o
 Importing this registers the device for the rest of the process, so only subprocesses import it.
 """
 
-from functools import partial, reduce
+from functools import cache, partial, reduce
+from itertools import chain
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("simulated")
@@ -19,6 +19,18 @@ _CPU_KERNELS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _INDEXING = {aten.index, aten.index_put_, aten._index_put_impl_}
 # It takes a CPU tensor without dimensions as a number in these, and in pointwise operations.
 _FILLING = {aten.fill_, aten.masked_fill_, aten.index_fill_, *_INDEXING}
+
+
+def _map(function, value):
+    """Apply ``function`` inside lists and tuples. PyTorch's ``tree_map`` is too slow for this."""
+    if isinstance(value, list | tuple):
+        return type(value)([_map(function, item) for item in value])
+    return function(value)
+
+
+def _tensors_in(values):
+    items = (value if isinstance(value, list) else [value] for value in values)
+    return [item for item in chain(*items) if isinstance(item, torch.Tensor)]
 
 
 def _point_at(tensor, host):
@@ -54,30 +66,40 @@ def _refuse_cpu_operands(operation, args, kwargs, written):
     if operation.overloadpacket in _INDEXING and not args[0].is_cpu:
         args = args[:1] + args[2:]
     takes_numbers = torch.Tag.pointwise in operation.tags or operation.overloadpacket in _FILLING
-    for operand in filter(torch.is_tensor, tree_leaves((args, kwargs))):
+    for operand in _tensors_in([*args, *kwargs.values()]):
         is_number = takes_numbers and not operand.dim() and all(operand is not t for t in written)
         if operand.is_cpu and not is_number:
             raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
 
 
-def _run(operation, *args, **kwargs):
+@cache
+def _read_schema(operation):
+    """Name all the arguments, those that are written to, and those that are tensors."""
     schema = operation._schema.arguments
-    named = dict(zip((argument.name for argument in schema), args, strict=False)) | kwargs
-    written = tree_leaves([named[argument.name] for argument in schema if argument.is_write])
+    return (
+        [argument.name for argument in schema],
+        [argument.name for argument in schema if argument.is_write],
+        [argument.name for argument in schema if isinstance(argument.type, torch.TensorType)],
+    )
+
+
+def _run(operation, *args, **kwargs):
+    names, written_names, tensor_names = _read_schema(operation)
+    named = dict(zip(names, args, strict=False)) | kwargs
+    written = _tensors_in(named[name] for name in written_names)
     _refuse_cpu_operands(operation, args, kwargs, written)
     hosts = {id(tensor): _to_host(tensor) for tensor in written}
-    args, kwargs = tree_map(
-        lambda v: hosts[id(v)] if id(v) in hosts else _to_host(v), (args, kwargs)
-    )
+
+    def to_host(value):
+        return hosts[id(value)] if id(value) in hosts else _to_host(value)
+
     # Python numbers arrive unwrapped, so they may need another overload than the one called.
-    unwrapped = any(
-        isinstance(argument.type, torch.TensorType) and not torch.is_tensor(named[argument.name])
-        for argument in schema
-    )
-    result = (operation.overloadpacket if unwrapped else operation)(*args, **kwargs)
+    if not all(torch.is_tensor(named[name]) for name in tensor_names):
+        operation = operation.overloadpacket
+    result = operation(*_map(to_host, args), **{k: _map(to_host, v) for k, v in kwargs.items()})
     # An operation may have resized what it wrote to, and must return those very tensors.
     originals = {id(hosts[id(t)]): _point_at(t, hosts[id(t)]) for t in written}
-    return tree_map(lambda v: originals[id(v)] if id(v) in originals else _to_device(v), result)
+    return _map(lambda v: originals[id(v)] if id(v) in originals else _to_device(v), result)
 
 
 def _copy(source, destination, non_blocking=False):
