@@ -5,7 +5,7 @@ DIM ?= 5
 .PHONY: demo test lint bench bench-all paper tutorials
 
 demo: .venv/core
-	$(BIN)/gpytorch-precon rosenbrock --dim $(DIM)
+	$(BIN)/gpytorch-precon rosenbrock --method preconditioning --dim $(DIM)
 
 test: .venv/test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -15,9 +15,9 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from tables import header, row
 
-from gpytorch_precon import minimize
-from gpytorch_precon.optim.loop import Loop, new_run
-from gpytorch_precon.optim.step.quasi_newton_surrogate import QuasiNewtonSurrogate
+from gpytorch_precon import Optimizer, minimize
+from gpytorch_precon.optim.optimizer import use_surrogate
+from gpytorch_precon.optim.surrogates import QuasiNewtonSurrogate
 
 RESULTS = Path(__file__).with_name("cutest_results.csv")
 # A point solves a problem if it is this feasible and this near the best value.
@@ -80,11 +80,11 @@ def by_ours(trial: Trial, with_gp: bool) -> scipy.optimize.OptimizeResult:
     problem = {"bounds": trial.bounds, "constraints": trial.constraints, "maxfev": BUDGET}
     if with_gp:
         return minimize(trial.fun, trial.x0, jac=trial.jac, **problem)
-    run = new_run(trial.x0, **problem)
-    loop = Loop(run, surrogate=QuasiNewtonSurrogate(run.settings.max_cond, with_gp=False))
-    while (x := loop.ask()) is not None:
-        loop.tell(x, trial.fun(x), trial.jac(x))
-    return loop.result()
+    quadratic = QuasiNewtonSurrogate(max_cond=1e14, with_gp=False)
+    optimizer = use_surrogate(Optimizer(trial.x0, **problem), quadratic)
+    while (x := optimizer.ask()) is not None:
+        optimizer.tell(x, trial.fun(x), trial.jac(x))
+    return optimizer.result()
 
 
 def is_false_success(trial: Trial, answer: np.ndarray) -> bool:

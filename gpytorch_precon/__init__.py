@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from .models.exact import GradientEnhancedGP
     from .models.leave_one_out import loo_cv
     from .models.local import LocalGradientGP
+    from .optim.acceptance import TrustRegion
+    from .optim.acquisition import TrustRegionAcquisition
     from .optim.optimizer import Optimizer
     from .optim.scipy_front import minimize
-    from .optim.step.acquisition import TrustRegionAcquisition
-    from .optim.step.trust_region import TrustRegion
-    from .optim.step.window import select_window
+    from .optim.surrogates import select_window
 
 __version__ = "0.1.0"
 
@@ -32,11 +32,11 @@ _NEED_BOTORCH = {
     "LocalGradientGP": ".models.local",
     "cross_validate": ".models.cross_validation",
     "Optimizer": ".optim.optimizer",
-    "TrustRegion": ".optim.step.trust_region",
-    "TrustRegionAcquisition": ".optim.step.acquisition",
+    "TrustRegion": ".optim.acceptance",
+    "TrustRegionAcquisition": ".optim.acquisition",
     "loo_cv": ".models.leave_one_out",
     "minimize": ".optim.scipy_front",
-    "select_window": ".optim.step.window",
+    "select_window": ".optim.surrogates",
 }
 
 __all__ = [

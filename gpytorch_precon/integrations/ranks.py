@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..optim.loop import Loop
+from ..optim.optimizer import Optimizer
 
 Result = TypeVar("Result")
 
 
-class SharedLoop:
-    """Only the leading rank has a loop, and it sends each answer to the others.
+class SharedOptimizer:
+    """Only the leading rank has an optimizer, and it sends each answer to the others.
 
     So all ranks take the same steps whatever their rounding, and one of them writes the checkpoint.
     Every rank must make every call.
@@ -19,20 +19,20 @@ class SharedLoop:
     """
 
     def __init__(
-        self, build: Callable[[], Loop], is_leader: bool, broadcast: Callable[[Any], Any]
+        self, build: Callable[[], Optimizer], is_leader: bool, broadcast: Callable[[Any], Any]
     ) -> None:
         self._is_leader, self._broadcast = is_leader, broadcast
-        self._loop: Loop
+        self._optimizer: Optimizer
 
         def begin() -> None:
-            self._loop = build()
+            self._optimizer = build()
 
-        self._shared(begin)
+        self._run_on_leader(begin)
 
-    def __call__(self, action: Callable[[Loop], Result]) -> Result:
-        return self._shared(lambda: action(self._loop))
+    def __call__(self, action: Callable[[Optimizer], Result]) -> Result:
+        return self._run_on_leader(lambda: action(self._optimizer))
 
-    def _shared(self, action: Callable[[], Result]) -> Result:
+    def _run_on_leader(self, action: Callable[[], Result]) -> Result:
         # An error is sent too, or the other ranks would wait for ever.
         outcome: tuple[Any, Exception | None] = None, None
         if self._is_leader:

@@ -1,6 +1,6 @@
-"""The evidence that a point is a minimum, in each variable's own scale.
+"""The evidence that a point is a minimum, or as near one as the functions' errors allow.
 
-No test here adds the slopes of different variables, so no steep one can hide a gentle one.
+Each variable is judged in its own scale, so that no steep one can hide a gentle one.
 """
 
 from dataclasses import dataclass
@@ -8,38 +8,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from .problem.arrays import EPS, nonzero, norm
-from .problem.evaluation import Evaluation
-from .problem.optimality import optimality_at
-from .state import Run
+from .problem.problem import Evaluation, optimality_at
+from .run import Run
 
-# Each derivative must fall to this share of the largest that it has been.
-_SLOPE_TOLERANCE = 1e-8
-# Where no step helps any more: the usual price of a solver's tolerance or of finite differences.
-TOLERATED_ERROR = 1e-6
-# The distance left to go must be this share of the way gone; at a flat minimum, the second share.
-_DISTANCE_TOLERANCE, _FLAT_DISTANCE = 1e-8, 1e-5
-# Each derivative's response is read from this many of the latest evaluations.
-_CURVATURE_SAMPLES = 3
-# A step is slow if the slope that it leaves is this share of its change.
-_SLOW = 0.1
-# Only a step this much shorter than the way gone shows the curvature at the best point.
-_LOCAL_STEP = 1e-3
-# SciPy's default, in the user's units.
-_SCIPY_TOLERANCE = 1e-5
-# A constraint counts as met, or as active, within these scaled distances of its limit.
-_FEASIBLE, _ACTIVE = 1e-11, 1e-9
-# What cancels to this share of its terms is zero, even with a differenced Jacobian.
-_CANCELLED = 1e-9
-# What falls to this share of its size is rounding.
-ROUNDING = 1e3 * EPS
-# The multipliers leave this share of the gradient in the variables that their constraints hold.
-_MULTIPLIER_ERROR = 1e-10
-# Multipliers may raise the reference for a derivative to this many times the whole gradient.
-_LARGEST_TERM = 10
-# Noise is judged on this many of the latest evaluations. It must be below this share of the slopes.
-NOISE_SAMPLES, _LARGEST_NOISE = 6, 1e-3
-# Noise leaves a derivative of up to this many times its median scatter.
-_SCATTERS = 4
+_SLOPE_TOLERANCE = 1e-8  # Each derivative must fall to this share of the largest it has been.
+_DISTANCE_TOLERANCE = 1e-8  # The distance left must be this share of the distance travelled.
+_FLAT_DISTANCE = 1e-5  # The same at a flat minimum, where the value has long stopped changing.
+TOLERATED_ERROR = 1e-6  # The usual relative error of an iterative solver or of finite differences.
+_SCIPY_TOLERANCE = 1e-5  # SciPy's default, in the user's units.
+_CURVATURE_SAMPLES = 3  # Each derivative's rate of change is read from this many latest points.
+_SLOW = 0.1  # A step is slow if the slope that it leaves is this share of its change.
+_LOCAL_STEP = 1e-3  # Only a step this share of the distance travelled shows the local curvature.
+_FEASIBLE = 1e-11  # A constraint is met within this scaled distance of its limit.
+_ACTIVE = 1e-9  # A constraint may have a multiplier within this scaled distance.
+_CANCELLED = 1e-9  # What cancels to this share of its terms is zero, even if they are differenced.
+_ROUNDING = 1e3 * EPS  # What falls to this share of its size is rounding.
+_MULTIPLIER_ERROR = 1e-10  # The share of the gradient that the multipliers' rounding leaves.
+_LARGEST_TERM = 10  # Multipliers may raise a derivative's reference to this many whole gradients.
+
+_NOISE_SAMPLES = 6  # Noise is judged on this many of the latest evaluations.
+_LARGEST_NOISE = 1e-3  # Scatter above this share of the largest slopes is not taken for noise.
+_SCATTERS = 4  # Noise leaves a derivative of up to this many times its median scatter.
+_ROUGH_DEFECT = 0.25  # A smooth function's defect seldom reaches this share of its bend.
+NOISE_TEST_STEP = 1e-3  # The test for noise takes this share of the proposed step.
+_SHORT_STEP = 0.03  # Any step that is this share of the latest ones serves as that test.
+_SHORT_STEP_AGE = 20  # It must be among this many of the latest.
+_SAME_CHANGE = 0.25  # Under noise, it changes the gradient by this share of what longer ones do.
 
 
 def is_feasible(run: Run, distance: float = _FEASIBLE) -> bool:
@@ -49,7 +43,7 @@ def is_feasible(run: Run, distance: float = _FEASIBLE) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class Stationarity:
     """The Lagrangian's scaled derivatives at the best point, and what to measure them against.
 
     Attributes:
@@ -66,16 +60,15 @@ class Slopes:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, run: Run, within: float = _ACTIVE) -> "Slopes":
+    def of(cls, run: Run, within: float = _ACTIVE) -> "Stationarity":
+        """Measure the best point, with the constraints that are ``within`` a scaled distance."""
         problem, scales = run.problem, run.units.variables
         within = within * min(run.extent, 1) + EPS * run.distance_from_origin
         at = optimality_at(problem, run.best, scales, within)
         general = slice(len(at.multipliers) - len(problem.bounded))
-        rows = abs(problem.linearized(run.best).rows[general] * scales)
-        own, constraints = (
-            abs(run.scaled_gradients(run.best)[0]),
-            abs(at.multipliers[general]) @ rows,
-        )
+        rows = abs(problem.linearize(run.best).rows[general] * scales)
+        own = abs(run.scaled_gradients(run.best)[0])
+        constraints = abs(at.multipliers[general]) @ rows
         coupled = norm(own[constraints > 0])
         terms = own + np.minimum(constraints, _LARGEST_TERM * coupled)
         active = rows[at.multipliers[general] != 0]
@@ -86,12 +79,13 @@ class Slopes:
         return cls(run, sizes, terms, largest, weights)
 
     def change_to(self, other: Evaluation) -> np.ndarray:
+        """The change of each derivative from the best point to ``other``, ``d``."""
         run = self.run
         return self.weights @ (run.scaled_gradients(other) - run.scaled_gradients(run.best))
 
     def recent(self) -> list[Evaluation]:
         run = self.run
-        return [run.history[i] for i in run.usable() if i != run.centre][-NOISE_SAMPLES:]
+        return [run.history[i] for i in run.usable() if i != run.centre][-_NOISE_SAMPLES:]
 
     def _curvatures(self) -> np.ndarray:
         """For each recent point, each derivative's change over the distance to it: ``k x d``."""
@@ -99,8 +93,8 @@ class Slopes:
         found = [abs(self.change_to(each)) / length for each, length in pairs if length > 0]
         return np.reshape(found, (-1, len(self.sizes)))
 
-    def are_small(self) -> bool:
-        """Whether each has fallen far below its own past.
+    def is_below_relative_tolerance(self) -> bool:
+        """Whether each derivative has fallen far below its own largest size.
 
         One that was always small may instead be small beside the others, if it has also been
         changing by more than its size, as a variable that is left behind would not.
@@ -109,10 +103,10 @@ class Slopes:
         reference = np.where(changes > 2 * self.sizes, self.largest.max(initial=0), self.largest)
         return bool((self.sizes <= _SLOPE_TOLERANCE * reference).all())
 
-    def vanish(self) -> bool:
+    def cancels_to_rounding(self) -> bool:
         return bool((self.sizes <= _CANCELLED * self.terms).all())
 
-    def leave_little(self) -> bool:
+    def remaining_step_is_small(self) -> bool:
         """Whether the latest step's curvature shows the minimum to be at hand.
 
         After a steep start, a small share of the first slope can still be a large slope.
@@ -127,17 +121,15 @@ class Slopes:
         curvatures = np.max(self._curvatures()[-_CURVATURE_SAMPLES:], 0, initial=0)
         distance = max(length * slope / change, np.nan_to_num(self.sizes / curvatures).max())
         gain, value = slope * distance, abs(run.best.values[0])
-        fall, travel = (
-            abs(run.first.values[0] - run.best.values[0]),
-            norm(run.scaled_step(run.first)),
-        )
+        fall = abs(run.first.values[0] - run.best.values[0])
+        travel = norm(run.scaled_step(run.first))
         if length <= _LOCAL_STEP * travel:
             # At a flat minimum the distance shrinks slowly, long after the value has stopped.
             is_slow = slope >= _SLOW * change
             is_flat = is_slow and distance <= _FLAT_DISTANCE * travel and gain <= EPS * fall
             return bool(distance <= _DISTANCE_TOLERANCE * travel or is_flat or gain <= EPS * value)
         defect, bend = (abs(self.weights @ each) for each in run.best.defects(other))
-        has_landed = slope <= ROUNDING * change and defect <= TOLERATED_ERROR * bend
+        has_landed = slope <= _ROUNDING * change and defect <= TOLERATED_ERROR * bend
         # A function that only decays has no minimum to get near. Nothing but its size tells it
         # from the steep flank of one that has.
         has_decayed = gain <= EPS**2 * fall and run.residual <= _SCIPY_TOLERANCE
@@ -152,8 +144,8 @@ class Slopes:
         scatter = np.median([abs(self.change_to(each)) for each in recent], 0)
         return _SCATTERS * scatter * (norm(scatter) <= _LARGEST_NOISE * norm(self.largest))
 
-    def are_noise(self) -> bool:
-        """Whether each is within its noise, or within the error that is tolerated."""
+    def is_within_noise(self) -> bool:
+        """Whether each derivative is within its noise, or within the error that is tolerated."""
         tolerated = TOLERATED_ERROR * self.local_reference()
         return bool((self.sizes <= np.maximum(self.noise(), tolerated)).all())
 
@@ -167,15 +159,17 @@ class Slopes:
 
 
 def has_converged(run: Run) -> bool:
-    """The default test."""
+    """Whether the best point passes the test that applies when the user gives no tolerance."""
     if not is_feasible(run):
         return False
-    slopes = Slopes.of(run)
-    return slopes.vanish() or (slopes.are_small() and slopes.leave_little())
+    kkt = Stationarity.of(run)
+    return kkt.cancels_to_rounding() or (
+        kkt.is_below_relative_tolerance() and kkt.remaining_step_is_small()
+    )
 
 
 def default_tolerance_under_noise(run: Run) -> float:
-    """For the estimated optimality, in the user's units: small beside even the gentlest slope."""
+    """The limit on the estimated optimality, in the user's units: below the gentlest slope."""
     first = next(at.residual for at in run.optimality if np.isfinite(at.residual))
     slopes = np.max([abs(each.gradients[0, run.problem.free]) for each in run.centres()], 0)
     gentlest = slopes.min(where=slopes > 0, initial=np.inf)
@@ -183,5 +177,51 @@ def default_tolerance_under_noise(run: Run) -> float:
 
 
 def is_as_precise_as_possible(run: Run) -> bool:
-    """For a run that cannot go on: whether that is because it has arrived."""
-    return is_feasible(run, TOLERATED_ERROR) and Slopes.of(run, TOLERATED_ERROR).are_noise()
+    """Whether the best point is feasible and stationary, to the errors of the functions."""
+    return (
+        is_feasible(run, TOLERATED_ERROR)
+        and Stationarity.of(run, TOLERATED_ERROR).is_within_noise()
+    )
+
+
+def is_at_noise_floor(run: Run) -> bool:
+    """Whether the functions' own errors leave nothing more to gain."""
+    return _seems_noisy(run) and bool(_short_step_is_noisy(run))
+
+
+def needs_noise_test(run: Run) -> bool:
+    """Whether a very short step is needed, to tell noise from a narrow curved valley."""
+    return _seems_noisy(run) and _short_step_is_noisy(run) is None
+
+
+def _seems_noisy(run: Run) -> bool:
+    """Whether the latest steps gained nothing, and their values and gradients disagree."""
+    latest = run.history[-_NOISE_SAMPLES:]
+    if run.settings.tol or run.settings.noisy or len(run.history) <= _NOISE_SAMPLES + 1:
+        return False
+    origins = [each.origin for each in latest if each.finite and each.origin is not None]
+    residuals = [each.scaled_residual for each in run.optimality]
+    if (
+        len(origins) < _NOISE_SAMPLES
+        or min(residuals[-_NOISE_SAMPLES:]) < residuals[origins[0]] / 2
+    ):
+        return False
+    pairs = [each.defects(run.history[i]) for each, i in zip(latest, origins, strict=True)]
+    defects, bends = abs(np.array(pairs) @ run.lagrangian_weights(run.at_centre.multipliers)).T
+    return (defects >= _ROUGH_DEFECT * bends).mean() >= 1 / 2 and is_as_precise_as_possible(run)
+
+
+def _short_step_is_noisy(run: Run) -> bool | None:
+    """Whether a much shorter step changed the gradient about as much; ``None`` if there is none."""
+    weights = run.lagrangian_weights(run.at_centre.multipliers)
+    pairs = run.latest_steps(_SHORT_STEP_AGE)
+    lengths = np.array([norm(run.scaled_step(*pair)) for pair in pairs])
+    changes = norm(
+        np.array([weights @ (run.scaled_gradients(a) - run.scaled_gradients(b)) for a, b in pairs])
+    )
+    short = np.flatnonzero(lengths <= _SHORT_STEP * np.median(lengths[-_NOISE_SAMPLES:]))
+    if np.median(lengths[-_NOISE_SAMPLES:]) <= _ROUNDING * run.distance_from_origin:
+        return True
+    if not len(short):
+        return None
+    return bool(changes[short[-1]] >= _SAME_CHANGE * np.median(changes[-_NOISE_SAMPLES:]))

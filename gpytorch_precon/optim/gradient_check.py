@@ -4,44 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .convergence import TOLERATED_ERROR, Slopes
+from .convergence import TOLERATED_ERROR, Stationarity
 from .problem.arrays import norm
-from .state import Run
+from .run import Run
 
-# Evidence comes from at most this many of the latest steps, and ends at this many that agree.
-_LATEST, _AGREEMENTS = 40, 3
-# A defect counts once it is this many times the rounding of the values.
-_CLEAR_DEFECT = 100
-# The lengths must span this factor to show the power by which the defects follow them.
-_SPAN = 30
-# Powers near 1 mean a wrong gradient. Noise in the values gives 0, and a right gradient 3.
-_WRONG_POWERS = (0.6, 1.6)
-# A factor on a gradient is found to this share of the defects that it causes.
-_FACTOR_ERROR = 1e-3
-# It is one factor if all steps show it to this share.
-_SAME_FACTOR = 0.1
-# The probe's length, in scaled units.
-_PROBE_LENGTH = 1e-2
+_LATEST = 40  # Evidence comes from at most this many of the latest steps.
+_AGREEMENTS = 3  # Looking back, it ends once this many steps agree with their gradients.
+_CLEAR_DEFECT = 100  # A defect counts once it is this many times the rounding of the values.
+_SPAN = 30  # The steps' lengths must span this factor to show the power in defect ~ length^power.
+# A wrong gradient gives a power near 1.
+_LEAST_WRONG_POWER = 0.6  # Noise in the values gives 0.
+_MOST_WRONG_POWER = 1.6  # A right gradient gives 3.
+_FACTOR_ERROR = 1e-3  # A factor on a gradient is found to this share of the defects it causes.
+_SAME_FACTOR = 0.1  # It is one factor if all steps show it to this share.
+_PROBE_LENGTH = 1e-2  # In scaled units: long enough to beat rounding, and still local.
 
 
 @dataclass(frozen=True)
-class GradientError:
-    """The function's row, 0 being the objective, and its error in the Lagrangian's scaled slope."""
+class SuspectGradient:
+    """A function (row 0 is the objective), and its error in the Lagrangian's scaled slope."""
 
     row: int
     size: float
 
 
-def worst_error(run: Run, evidence: int = 3, but_factors: bool = False) -> GradientError:
+def worst_gradient_error(
+    run: Run, evidence: int = 3, ignore_factors: bool = False
+) -> SuspectGradient:
     """The error that matters most, of those that at least ``evidence`` steps reveal.
 
     A constraint's error counts in proportion to its multiplier, so a slack one's does not count.
-    With ``but_factors``, neither does a positive factor on a whole gradient, which slows a run but
-    cannot move its answer.
+    With ``ignore_factors``, neither does a positive factor on a whole gradient, which slows a run
+    but cannot move its answer.
     """
     steps = run.latest_steps(_LATEST)[::-1]
     if run.settings.noisy or len(steps) < evidence:
-        return GradientError(0, 0.0)
+        return SuspectGradient(0, 0.0)
     lengths = np.array([norm(run.scaled_step(*pair)) for pair in steps])
     defects, bends = np.array([end.defects(start) for end, start in steps]).transpose(1, 2, 0)
     rises = np.array([end.values - start.values for end, start in steps]).T
@@ -53,28 +51,30 @@ def worst_error(run: Run, evidence: int = 3, but_factors: bool = False) -> Gradi
         defect, floor = defects[row], abs(bends[row]) + rounding[row]
         missed = recent[row] & (abs(defect) > floor)
         factors = (1 - defect / rises[row])[missed]
-        if but_factors and factors.min() > 0 and np.ptp(factors) < _SAME_FACTOR * factors.min():
+        if ignore_factors and factors.min() > 0 and np.ptp(factors) < _SAME_FACTOR * factors.min():
             defect = defect - (1 - np.median(factors)) * rises[row]
             missed &= abs(defect) > floor + _FACTOR_ERROR * abs(defects[row])
         if missed.sum() >= evidence and lengths[missed].max() > _SPAN * lengths[missed].min():
             power = np.polyfit(np.log(lengths[missed]), np.log(abs(defect[missed])), 1)[0]
-            if _WRONG_POWERS[0] < power < _WRONG_POWERS[1]:
+            if _LEAST_WRONG_POWER < power < _MOST_WRONG_POWER:
                 errors[row] = np.median(abs(defect / lengths)[missed])
     if errors.any():
         errors *= _influence(run)
-    return GradientError(int(errors.argmax()), float(errors.max()))
+    return SuspectGradient(int(errors.argmax()), float(errors.max()))
 
 
 def _influence(run: Run) -> np.ndarray:
     """How an error in each function's slope carries over to the Lagrangian's."""
     units = run.units.functions
     violated = np.r_[False, run.problem.violations(run.best.values) > TOLERATED_ERROR * units[1:]]
-    return np.maximum(abs(Slopes.of(run, TOLERATED_ERROR).weights), violated * units[0] / units)
+    return np.maximum(
+        abs(Stationarity.of(run, TOLERATED_ERROR).weights), violated * units[0] / units
+    )
 
 
 def tolerated_error(run: Run) -> float:
     """The error in the Lagrangian's scaled slope that is too small to call a gradient wrong."""
-    own = TOLERATED_ERROR * norm(Slopes.of(run).local_reference())
+    own = TOLERATED_ERROR * norm(Stationarity.of(run).local_reference())
     return float(max(own, (run.settings.tol or 0) * run.units.variables.max(initial=0)))
 
 

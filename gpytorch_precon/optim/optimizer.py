@@ -1,81 +1,270 @@
-"""The loop, as ask and tell."""
+"""The loop, as ask and tell. It holds all that is mutable: the present run and its checkpoint."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ..linalg.modes import one_blas_thread, outside_inference_mode
+from ..linalg.nugget import check_max_cond
 from ..models.exact import GradientEnhancedGP
-from .loop import Loop, new_run
+from .acceptance import accept_or_reject, recentre_on_posterior_mean, set_aside
+from .checkpoint import Checkpoint, ProblemId, identity_of
+from .curvature import Hess0, HessianGuess
+from .planning import BREAKDOWNS, plan_step
+from .problem.arguments import BoundsLike, Constraints, read_problem, read_sizes
+from .problem.arrays import Numbers, as_point, read_at_least, read_number, read_positive
+from .problem.functions import Returned, evaluate_constraints, read_objective, with_constraints
+from .problem.problem import optimality_at
+from .run import Run, Settings
+from .stopping import RUNNING, Reason, Verdict, verdict_after_evaluation
+from .surrogates import LocalModel, NoisySurrogate, QuasiNewtonSurrogate, Surrogate
+
+_INACTIVE = 1e-3  # Beyond this scaled distance from its limit, a constraint reports no multiplier.
+
+
+class GroupLimit(NamedTuple):
+    """A ``max_step`` on the length of each group of ``size`` variables, such as an atom's three."""
+
+    length: Numbers | None
+    size: int = 1
 
 
 class Optimizer:
     """The optimizer behind ``minimize``, for functions that are evaluated elsewhere.
 
     ``ask`` gives the next point and ``tell`` takes its result. Telling earlier evaluations
-    before the first ``ask`` is a warm start. The arguments are those of ``minimize``.
+    before the first ``ask`` is a warm start.
+
+    Args:
+        x0: The start: a number, list, array or tensor. x keeps its shape.
+        bounds: ``Bounds``, or (min, max) pairs. No evaluation violates them.
+        constraints: ``LinearConstraint``, ``NonlinearConstraint`` or SciPy's dicts.
+        tol: On the 2-norm of the gradient, projected gradient or KKT residual. By default
+            each variable is judged in its own scale.
+        maxfev: The most evaluations. By default 200 + 100d, or 200 + 20d if ``noisy``.
+        noisy: Whether to learn the noise in values and gradients.
+        checkpoint: A JSON file to write after each evaluation, and to resume from if it exists.
+        problem_id: A name that the checkpoint must match.
+        initial_radius: The length of the first step.
+        omega: ω in the acquisition function μ + ωσ, for steps that meet no constraint.
+        max_cond: The bound on the condition number of the GP's matrix.
+        x_scale: Each variable's typical size. By default the sizes are found, and adapted.
+        max_step: A cap on the change of any variable in a step, or one for each.
+        hess0: A first guess at the Hessian: a matrix, its diagonal, or a function of x that gives
+            either. The run rescales it.
     """
 
     def __init__(
         self,
-        x0: Any,
+        x0: Numbers,
         *,
-        bounds: Any = None,
-        constraints: Any = (),
+        bounds: BoundsLike = None,
+        constraints: Constraints = (),
         tol: float | None = None,
         maxfev: int | None = None,
         noisy: bool = False,
         checkpoint: str | PathLike[str] | None = None,
-        problem_id: str = "",
+        problem_id: str | ProblemId = "",
         initial_radius: float | None = None,
         omega: float = 0.0,
         max_cond: float = 1e14,
-        x_scale: Any = None,
-        max_step: Any = None,
-        hess0: Any = None,
+        x_scale: Numbers | None = None,
+        max_step: Numbers | GroupLimit | None = None,
+        hess0: Hess0 | None = None,
     ) -> None:
-        run = new_run(
-            x0,
-            bounds=bounds,
-            constraints=constraints,
+        problem = read_problem(x0, bounds, constraints, x_scale)
+        if tol is not None:
+            tol = read_at_least(tol, "tol", 0)
+        if maxfev is None:
+            maxfev = 200 + (20 if noisy else 100) * len(problem.x0)
+        if initial_radius is not None:
+            initial_radius = read_positive(initial_radius, "initial_radius")
+        if noisy and hess0 is not None:
+            raise ValueError("hess0 shapes the model of exact data, so it needs noisy=False.")
+        limit = max_step if isinstance(max_step, GroupLimit) else GroupLimit(max_step)
+        caps = read_sizes(limit.length, "max_step", problem, may_be_infinite=True)
+        settings = Settings(
             tol=tol,
-            maxfev=maxfev,
-            noisy=noisy,
+            maxfev=read_at_least(maxfev, "maxfev", 1),
+            noisy=bool(noisy),
+            omega=read_number(omega or 0, "omega", "a finite number", math.isfinite),
+            max_cond=check_max_cond(max_cond),
             initial_radius=initial_radius,
-            omega=omega,
-            max_cond=max_cond,
-            x_scale=x_scale,
-            max_step=max_step,
-            hess0=hess0,
+            x_scale=read_sizes(x_scale, "x_scale", problem),
+            max_step=np.full(problem.free.sum(), np.inf) if caps is None else caps,
+            hess0=None if hess0 is None else HessianGuess(hess0, problem),
+            moving_together=limit.size,
         )
-        self._loop = Loop(run, checkpoint, problem_id)
+        self._surrogate: Surrogate = QuasiNewtonSurrogate(settings.max_cond)
+        if noisy:
+            self._surrogate = NoisySurrogate(settings.max_cond, search=False)
+        self._local: LocalModel | None = None
+        self._checkpoint: Checkpoint | None = None
+        with _own_arithmetic():
+            self._run, self._verdict = (
+                Run(problem, settings, settings.first_scales(problem)),
+                RUNNING,
+            )
+            if checkpoint is not None:
+                identity = identity_of(problem, settings.noisy, problem_id)
+                self._checkpoint = Checkpoint(checkpoint, identity)
+                self._run = self._checkpoint.resume(self._run)
+        self._review()
 
     @property
     def model(self) -> GradientEnhancedGP | None:
         """The GP behind the latest step, in the loop's own coordinates."""
-        return self._loop.model()
+        with _own_arithmetic():
+            return None if self._local is None or self._local.model is None else self._local.model()
 
     def ask(self) -> np.ndarray | None:
         """The next point to evaluate, the same until it is told; or ``None`` if the run is over."""
-        x = self._loop.ask()
-        return None if x is None else x.reshape(self._loop.run.problem.shape)
+        # An interruption may have come between storing an evaluation and judging it.
+        if self._run.latest is not None or self._run.state.awaits_estimate:
+            self._review()
+        if self._verdict == RUNNING and self._run.state.pending is None:
+            self._plan()
+        if self._verdict != RUNNING:
+            return None
+        return np.array(self._run.state.pending).reshape(self._run.problem.shape)
 
     def tell(
         self,
-        x: Any,
-        value: Any,
-        gradient: Any,
-        constraints: Sequence[tuple[Any, Any]] | None = None,
+        x: Numbers,
+        value: Numbers,
+        gradient: Numbers | None,
+        constraints: Sequence[Returned] | None = None,
     ) -> None:
         """Record an evaluation, asked for or not. NaN or infinity marks one that failed.
 
         ``constraints`` has the values and Jacobian of each nonlinear constraint. By default
         their functions are called.
         """
-        self._loop.tell(x, value, gradient, constraints)
+        problem = self._run.problem
+        new = read_objective(problem, as_point(x, "x", problem.shape).ravel(), value, gradient)
+        if self._run.latest_is_whole:
+            self._review()
+        run, unfinished = self._run, self._run.latest
+        if constraints is None and problem.nonlinear:
+            # The objective is safe even if a constraint now raises.
+            self._store(replace(run, latest=new))
+            with _own_arithmetic():
+                scales = run.first_scales if run.state.centre is None else run.units.variables
+            constraints = evaluate_constraints(problem, new.x, scales)
+        new, sizes = with_constraints(problem, new, constraints or ())
+        if sizes != problem.sizes:
+            run = replace(run, problem=replace(problem, sizes=sizes))
+        if unfinished is not None and not np.array_equal(unfinished.x, new.x):
+            # An earlier objective never got its constraints. It is kept, as a failure.
+            failed, _ = with_constraints(
+                run.problem, unfinished, [([np.nan] * m, None) for m in sizes]
+            )
+            run = set_aside(replace(run, latest=failed)).with_state(pending=run.state.pending)
+        self._store(replace(run, latest=new))
+        self._review()
+        # While the run goes on, the next ask stores the judgement.
+        if self._verdict != RUNNING:
+            self._store(self._run)
 
     def result(self) -> OptimizeResult:
         """The best point so far, the history, and why the run ended."""
-        return self._loop.result()
+        with _own_arithmetic():
+            return _result_of(self._run, self._verdict)
+
+    def _store(self, run: Run) -> None:
+        self._run = run
+        if self._checkpoint is not None:
+            self._checkpoint.save(run)
+
+    def _plan(self) -> None:
+        run = self._run
+        if run.settings.hess0 is not None and run.state.centre is not None:
+            # The user's function runs here, where an error of its own is not taken for ours.
+            run.settings.hess0.at(run.best.x)
+        with self._stall_on_breakdown():
+            outcome = plan_step(run, self._surrogate)
+            self._verdict, self._local = outcome.verdict, outcome.local or self._local
+            if outcome.verdict == RUNNING:
+                self._run = outcome.run
+        self._store(self._run)
+
+    def _review(self) -> None:
+        """Judge the latest evaluation, which is safely stored by now."""
+        with self._stall_on_breakdown():
+            if self._run.latest_is_whole:
+                self._run = accept_or_reject(self._run)
+            if self._run.state.awaits_estimate:
+                self._run = recentre_on_posterior_mean(self._run)
+            self._verdict = verdict_after_evaluation(self._run)
+
+    @contextmanager
+    def _stall_on_breakdown(self) -> Iterator[None]:
+        """Turn a breakdown of our own arithmetic into a verdict, so that it does not escape."""
+        try:
+            with _own_arithmetic():
+                yield
+        except BREAKDOWNS as error:
+            if self._run.latest_is_whole:
+                self._run = set_aside(self._run)
+            detail = f" The optimizer's own arithmetic broke down: {error!r}"
+            self._verdict = Verdict(Reason.STALLED, detail=detail)
+
+
+def use_surrogate(optimizer: Optimizer, surrogate: Surrogate) -> Optimizer:
+    """Make ``optimizer`` step by another local model, for comparisons such as the paper's."""
+    optimizer._surrogate = surrogate
+    return optimizer
+
+
+@contextmanager
+def _own_arithmetic() -> Iterator[None]:
+    """Set the modes for our computations, which test for overflow themselves."""
+    with one_blas_thread(), outside_inference_mode(grad=False), np.errstate(all="ignore"):
+        yield
+
+
+def _result_of(run: Run, verdict: Verdict) -> OptimizeResult:
+    """Describe a run as SciPy's ``OptimizeResult``, in the user's units and shapes."""
+    shape, status = run.problem.shape, verdict.reason.value[0]
+    paid = run.evaluations
+    residuals = [each.residual for each in run.optimality]
+    history = OptimizeResult(
+        x=np.array([each.x for each in paid]).reshape(-1, *shape),
+        fun=np.array([each.values[0] for each in paid]),
+        jac=np.array([each.gradients[0] for each in paid]).reshape(-1, *shape),
+        optimality=np.array(residuals + [np.nan] * (len(paid) - len(residuals))),
+    )
+    positions = run.problem.row_positions()
+    result = OptimizeResult(
+        message=verdict.message,
+        success=status == 0,
+        status=status,
+        reason=verdict.reason.name.lower(),
+        x=run.problem.start.reshape(shape).copy(),
+        fun=np.nan,
+        jac=np.full(shape, np.nan),
+        multipliers=np.full(len(positions), np.nan),
+        optimality=np.nan,
+        maxcv=np.nan,
+        nfev=len(paid),
+        njev=len(paid),
+        nit=max(len(paid) - 1, 0),
+        history=history,
+    )
+    if run.state.centre is not None:
+        at = optimality_at(run.problem, run.best, run.first_scales, _INACTIVE)
+        result.update(
+            x=run.best.x.reshape(shape).copy(),
+            fun=float(run.best.values[0]),
+            jac=run.best.gradients[0].reshape(shape).copy(),
+            multipliers=at.multipliers[positions.argsort(stable=True)],
+            optimality=run.residual,
+            maxcv=at.violation,
+        )
+    return result

@@ -5,31 +5,30 @@ Only its arrival at a local minimum of the violation is evidence that a problem 
 
 import numpy as np
 
-from .planning import radius_vector, scaled_constraints, signed_violations
 from .problem.arrays import norm
-from .problem.evaluation import Evaluation
-from .problem.polyhedron import Polyhedron
-from .state import Run
+from .problem.problem import Evaluation
+from .problem.qp import Polyhedron
+from .run import Run
+from .scaled import radius_vector, scaled_constraints, signed_violations
 
-# The phase begins when this many steps, short of the constraints, leave this share of violation.
-_PATIENCE, _TOO_SLOW = 5, 0.9
-# It ends when the violation is down to this share.
-_RESTORED = 0.1
-# The violation is stationary, or nearly flat, at these relative slopes.
-_STATIONARY, _NEARLY_FLAT = 1e-6, 0.05
-# Probes for a saddle are this long, in scaled units, and search at most this many directions.
-_PROBE_LENGTH, _MOST_DIRECTIONS = 0.1, 8
+_PATIENCE = 5  # The fall of the violation is measured over this many steps.
+_TOO_SLOW = 0.9  # The phase begins if they leave this share of it.
+_RESTORED = 0.1  # It ends when the violation is down to this share.
+_STATIONARY = 1e-6  # Below this relative slope, the violation is at a stationary point.
+_NEARLY_FLAT = 0.05  # Below this one, steps need the violation's curvature.
+_PROBE_LENGTH = 0.1  # Of a probe for a saddle, in scaled units.
+_MOST_DIRECTIONS = 8  # The probes search at most this many, since each costs an evaluation.
 
 
-def should_begin(run: Run) -> bool:
+def should_restore(run: Run) -> bool:
     """Whether the last few steps have failed to lower the violation."""
     if len(run.history) <= _PATIENCE or (origin := run.history[-_PATIENCE].origin) is None:
         return False
     return run.violation(run.best.values) > _TOO_SLOW * run.violation(run.history[origin].values)
 
 
-def begun(run: Run) -> Run:
-    """The run in restoration. Its region is at least a probe long, whatever shrank it before."""
+def start_restoration(run: Run) -> Run:
+    """Enter the phase, with a region at least a probe long, whatever shrank it before."""
     index, scales = len(run.history), run.units.variables
     least = min(_PROBE_LENGTH, run.violation(run.best.values))
     length = max(norm(radius_vector(run) / scales), least)
@@ -37,8 +36,8 @@ def begun(run: Run) -> Run:
     return run.with_state(restoration=index, last_progress=index, radius_vector=radius, probe=None)
 
 
-def ended_if_restored(run: Run) -> Run:
-    """The run back at its objective if the violation has fallen enough, with a fitting penalty."""
+def end_restoration_if_done(run: Run) -> Run:
+    """Leave the phase if the violation has fallen enough, with a penalty that keeps the gain."""
     start = run.state.restoration
     if start is None or start == len(run.history):
         return run
@@ -56,16 +55,17 @@ def ended_if_restored(run: Run) -> Run:
 
 
 def _half_square_gradient(run: Run, at: Evaluation) -> np.ndarray:
+    """The gradient of half the squared violation, in the scaled variables."""
     return signed_violations(run, at) / run.units.functions[1:] @ run.scaled_gradients(at)[1:]
 
 
 def _linear_rows(run: Run) -> Polyhedron:
     steps, m = scaled_constraints(run, run.best)[0], len(run.best.values) - 1
     linear = Polyhedron(steps.rows[m:], steps.lower[m:], steps.upper[m:])
-    return linear.relaxed_to(0 * run.units.variables)
+    return linear.relax_to(0 * run.units.variables)
 
 
-def relative_slope(run: Run) -> float:
+def violation_slope(run: Run) -> float:
     """The violation's projected slope, over the smaller of the usual slope and its own size."""
     violation = run.violation(run.best.values)
     downhill = -_half_square_gradient(run, run.best) / violation
@@ -74,12 +74,12 @@ def relative_slope(run: Run) -> float:
 
 
 def needs_curvature(run: Run) -> bool:
-    """Gauss-Newton steps are fast while the constraints can be met, and crawl where they cannot."""
-    return relative_slope(run) < _NEARLY_FLAT
+    """Whether the violation is so flat that Gauss-Newton steps would crawl."""
+    return violation_slope(run) < _NEARLY_FLAT
 
 
-def is_stationary(run: Run) -> bool:
-    return relative_slope(run) <= _STATIONARY
+def violation_is_stationary(run: Run) -> bool:
+    return violation_slope(run) <= _STATIONARY
 
 
 def saddle_probe(run: Run) -> np.ndarray | None:

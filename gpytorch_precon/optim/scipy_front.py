@@ -1,40 +1,36 @@
-"""``minimize``, with SciPy's conventions."""
+"""``minimize``: SciPy's conventions around ``Optimizer``."""
 
 import inspect
 import warnings
 from collections.abc import Callable
-from os import PathLike
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .loop import Loop, new_run
+from .checkpoint import ProblemId
+from .optimizer import Optimizer
+from .problem.arguments import BoundsLike, Constraints
+from .problem.arrays import Numbers, read_at_least
 from .problem.functions import evaluate_objective
-from .verdicts import Reason, Verdict
+from .stopping import Reason, Verdict
+
+_KEYWORDS = inspect.signature(Optimizer).parameters
 
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Numbers,
     args: Any = (),
     jac: Callable[..., Any] | bool | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: BoundsLike = None,
+    constraints: Constraints = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callable[..., object] | None = None,
     maxfev: int | None = None,
     noisy: bool = False,
     *,
     disp: bool = False,
-    checkpoint: str | PathLike[str] | None = None,
-    problem_id: str = "",
-    initial_radius: float | None = None,
-    omega: float = 0.0,
-    max_cond: float = 1e14,
-    x_scale: Any = None,
-    max_step: Any = None,
-    hess0: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """Find a local minimum of an expensive function in few evaluations.
@@ -45,74 +41,63 @@ def minimize(
     Args:
         fun: ``fun(x, *args)``. x is a float64 array, or a tensor if ``x0`` is one or ``jac``
             is None. NaN or infinity shrinks the step.
-        x0: The start: a number, list, array or tensor. x keeps its shape.
         args: Further arguments to ``fun`` and ``jac``.
         jac: True if ``fun`` returns (value, gradient); the gradient's function; or None for
             autograd on a torch function.
-        bounds: ``Bounds``, or (min, max) pairs. No evaluation violates them.
-        constraints: ``LinearConstraint``, ``NonlinearConstraint`` or SciPy's dicts.
-        tol: On the 2-norm of the gradient, projected gradient or KKT residual. By default
-            each variable is judged in its own scale.
         callback: Called after each iteration with the best x, or with an ``OptimizeResult`` if
             its one parameter is ``intermediate_result``. ``StopIteration`` ends the run.
-        maxfev: The most evaluations. By default 200 + 100d, or 200 + 20d if ``noisy``.
-        noisy: Whether to learn the noise in values and gradients.
         disp: Whether to print a line for each evaluation.
-        checkpoint: A JSON file to write after each evaluation, and to resume from if it exists.
-        problem_id: A name that the checkpoint must match.
-        initial_radius: The length of the first step.
-        omega: ω in the acquisition function μ + ωσ, for steps that meet no constraint.
-        max_cond: The bound on the condition number of the GP's matrix.
-        x_scale: Each variable's typical size. By default the sizes are found, and adapted.
-        max_step: A cap on the change of any variable in a step, or one for each.
-        hess0: A first guess at the Hessian: a matrix, its diagonal, or a function of x that gives
-            either. The run rescales it.
-        **options: SciPy's ``gtol``, ``maxiter`` and ``maxfun``. Others get a warning.
+        **options: SciPy's ``gtol``, ``maxiter`` and ``maxfun``, and the arguments of
+            ``Optimizer``. Others get a warning.
     """
     if not callable(fun) or not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
         raise ValueError(
             f"fun must be callable, and jac True, a callable or None; got {fun!r} and {jac!r}."
         )
-    tol, iterations = options.pop("gtol", tol), options.pop("maxiter", None)
-    limits = [maxfev, options.pop("maxfun", None), None if iterations is None else iterations + 1]
-    if unknown := [name for name, value in options.items() if value is not None]:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2
-        )
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be callable or None; got {callback!r}.")
     args = args if isinstance(args, tuple) else (args,)
-    run = new_run(
-        x0,
-        bounds=bounds,
-        constraints=constraints,
-        tol=tol,
-        maxfev=min((limit for limit in limits if limit is not None), default=None),
-        noisy=noisy,
-        initial_radius=initial_radius,
-        omega=omega,
-        max_cond=max_cond,
-        x_scale=x_scale,
-        max_step=max_step,
-        hess0=hess0,
-    )
-    loop = Loop(run, checkpoint, problem_id, args)
+    options |= {"bounds": bounds, "constraints": constraints, "noisy": noisy}
+    options["problem_id"] = ProblemId(options.get("problem_id", ""), args)
+    optimizer = Optimizer(x0, **_translate_options(options, tol, maxfev))
     try:
-        while (x := loop.ask()) is not None:
-            loop.tell(x, *evaluate_objective(run.problem, fun, jac, args, x))
+        while (x := optimizer.ask()) is not None:
+            optimizer.tell(x, *evaluate_objective(optimizer._run.problem, fun, jac, args, x))
             if disp:
-                _show_progress(loop.result())
-            if callback is not None and _callback_stops(callback, loop.result()):
-                loop.verdict = Verdict(Reason.CALLBACK)
+                _show_progress(optimizer.result())
+            if callback is not None and _callback_stops(callback, optimizer.result()):
+                optimizer._verdict = Verdict(Reason.CALLBACK)
     except BaseException as error:
-        partial = error.result = loop.result()  # type: ignore[attr-defined]
+        partial = error.result = optimizer.result()  # type: ignore[attr-defined]
         if partial.nfev:
             error.add_note(
                 f"The {partial.nfev} finished evaluations are in this exception's .result."
             )
         raise
-    result = loop.result()
+    result = optimizer.result()
     if disp:
         print(result.message)
     return result
+
+
+def _translate_options(
+    options: dict[str, Any], tol: float | None, maxfev: int | None
+) -> dict[str, Any]:
+    """Turn SciPy's names into keywords of ``Optimizer``, and warn of those that are neither."""
+    limits = [] if maxfev is None else [read_at_least(maxfev, "maxfev", 1)]
+    if (maxfun := options.pop("maxfun", None)) is not None:
+        limits.append(read_at_least(maxfun, "maxfun", 1))
+    if (maxiter := options.pop("maxiter", None)) is not None:
+        limits.append(read_at_least(maxiter, "maxiter", 0) + 1)
+    if options.get("gtol") is not None:
+        read_at_least(options["gtol"], "gtol", 0)
+    options |= {"tol": options.pop("gtol", tol), "maxfev": min(limits, default=None)}
+    # SciPy passes hess and hessp as None when the user gave neither.
+    if unknown := [name for name in options if name not in _KEYWORDS and options[name] is not None]:
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
+    return {name: value for name, value in options.items() if name in _KEYWORDS}
 
 
 def _show_progress(result: OptimizeResult) -> None:
@@ -125,7 +110,7 @@ def _show_progress(result: OptimizeResult) -> None:
     )
 
 
-def _callback_stops(callback: Callable[..., Any], result: OptimizeResult) -> bool:
+def _callback_stops(callback: Callable[..., object], result: OptimizeResult) -> bool:
     if result.nit == 0:
         return False
     try:
@@ -137,3 +122,16 @@ def _callback_stops(callback: Callable[..., Any], result: OptimizeResult) -> boo
     except StopIteration:
         return True
     return False
+
+
+def _document_keywords(function: Any) -> None:
+    """Add the arguments of ``Optimizer`` to the signature and the help of ``function``."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    others = [keyword for name, keyword in _KEYWORDS.items() if name not in signature.parameters]
+    function.__signature__ = signature.replace(parameters=[*own, *others, rest])
+    arguments = inspect.cleandoc(Optimizer.__doc__ or "").partition("Args:")[2]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + arguments
+
+
+_document_keywords(minimize)

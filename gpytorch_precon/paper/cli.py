@@ -4,13 +4,22 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
 from .rosenbrock import latin_starts
 
 _PARTS = ("gp", "correlations", "maps", "nuggets", "convergence", "table")
+# What makes the steps of each method.
+_METHODS = {
+    "optimizer": "minimize's quasi-Newton quadratic and its GP",
+    "preconditioning": "GradientEnhancedGP and BoTorch's optimize_acqf",
+    "rescaling": "a GP on rescaled inputs and BoTorch's optimize_acqf",
+    "baseline": "a GP with a plain nugget and BoTorch's optimize_acqf",
+}
 
 
 def _dimension(text: str) -> int:
@@ -27,6 +36,12 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("rosenbrock", help="minimize the paper's Rosenbrock function")
     demo.set_defaults(run=_rosenbrock)
+    demo.add_argument(
+        "--method",
+        choices=_METHODS,
+        default="optimizer",
+        help="minimize's own (the default), or one of the paper's three",
+    )
     demo.add_argument("--dim", type=_dimension, default=5, help="the dimension (default 5)")
     demo.add_argument("--start", type=int, choices=range(5), default=0, help="which start to use")
     demo.add_argument(
@@ -53,36 +68,55 @@ def _parser() -> argparse.ArgumentParser:
 
 def _rosenbrock(arguments: argparse.Namespace) -> int:
     # Imported late, so that --help and mistakes do not wait for BoTorch.
-    from ..optim.loop import Loop, new_run
-    from .convergence import descend
+    from ..optim.optimizer import Optimizer
     from .figures import draw_one_run
+    from .runs import descend, paper_optimizer
 
-    start = latin_starts(arguments.dim)[arguments.start]
-    optimizer = Loop(
-        new_run(start, tol=arguments.tol, maxfev=arguments.maxfev, max_cond=arguments.max_cond)
-    )
+    method, start = arguments.method, latin_starts(arguments.dim)[arguments.start]
+    limits = {"tol": arguments.tol, "maxfev": arguments.maxfev, "max_cond": arguments.max_cond}
+    build = Optimizer if method == "optimizer" else partial(paper_optimizer, method)
+    optimizer = build(start, **limits)
     arguments.plot.parent.mkdir(parents=True, exist_ok=True)
     norms: list[float] = []
+    # Each step that comes from a model has a new one.
+    models: list[object] = []
     layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     with tqdm(total=1.0, bar_format=layout) as bar:
 
         def report(norm: float) -> None:
             norms.append(norm)
+            if optimizer.model is not None and optimizer.model not in models[-1:]:
+                models.append(optimizer.model)
             bar.n = _share_of_digits(norms[0], min(norms), arguments.tol)
             bar.set_postfix_str(f"evaluation {len(norms)}, gradient norm {min(norms):.1e}")
 
         record = descend(optimizer, report)
     result = optimizer.result()
-    draw_one_run(record, arguments.dim, arguments.max_cond).savefig(arguments.plot)
-    which = "the global minimum" if result.fun < 1 else "the second minimum"
-    print(f"Evaluations:              {result.nfev}")
-    print(f"Gradient norm:            {result.optimality:.2e}")
-    print(f"Value:                    {result.fun:.3g}" + (f", {which}" if result.success else ""))
-    condition = max(record["conditions"], default=1)
-    print(f"Largest condition number: {condition:.2e} (bound {arguments.max_cond:.0e})")
-    print(f"Why it stopped:           {result.message}")
-    print(f"Plot:                     {arguments.plot}")
+    draw_one_run(record, method, arguments.dim, arguments.max_cond).savefig(arguments.plot)
+    _print_summary(arguments, result, len(models), max(record["conditions"], default=1))
     return 0 if result.success else 1
+
+
+def _print_summary(
+    arguments: argparse.Namespace, result: OptimizeResult, modelled: int, condition: float
+) -> None:
+    which = "the global minimum" if result.fun < 1 else "the second minimum"
+    reached = "reached" if result.optimality <= arguments.tol else "not reached"
+    # The optimizer's message blames the function for a stall, but a rival's model may be at fault.
+    has_stalled = result.reason == "stalled" and arguments.method != "optimizer"
+    lines = {
+        "Method": f"{arguments.method}, by {_METHODS[arguments.method]}",
+        "Evaluations": result.nfev,
+        "Steps from the model": f"{modelled} of {result.nit} (the first is straight downhill)",
+        "Gradient norm": f"{result.optimality:.2e}",
+        "Tolerance": f"{arguments.tol:g}, {reached}",
+        "Value": f"{result.fun:.3g}" + (f", {which}" if result.success else ""),
+        "Largest condition number": f"{condition:.2e} (bound {arguments.max_cond:.0e})",
+        "Why it stopped": "Stalled, since no step helps." if has_stalled else result.message,
+        "Plot": arguments.plot,
+    }
+    for label, text in lines.items():
+        print(f"{label + ':':<26}{text}")
 
 
 def _share_of_digits(first: float, lowest: float, target: float) -> float:
@@ -110,8 +144,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"gpytorch-precon: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        resume = " The same command resumes from the finished runs." * (
-            arguments.command == "paper"
-        )
-        print(f"Interrupted.{resume}", file=sys.stderr)
+        print("Interrupted.", file=sys.stderr)
+        if arguments.command == "paper":
+            print("The same command resumes from the finished runs.", file=sys.stderr)
         return 130

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .convergence import MAX_COND
+from .runs import MAX_COND
 
 _COLOURS = {"baseline": "tab:red", "rescaling": "tab:blue", "preconditioning": "tab:green"}
 
 
-def _panels(rows: int, columns: int, width: float = 4.6, height: float = 3.5) -> tuple[Figure, Any]:
+def _panels(
+    rows: int, columns: int, width: float = 4.6, height: float = 3.5
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(width * columns, height * rows), dpi=120, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
 def draw_one_dimension(data: dict[str, Any]) -> Figure:
@@ -73,7 +76,7 @@ def draw_maps(kernel: str, maps: dict[str, dict[str, Any]]) -> Figure:
     return figure
 
 
-def _draw_run(axes: Any, optimality: list[float], **style: Any) -> None:
+def _draw_run(axes: Axes, optimality: list[float], **style: Any) -> None:
     lowest = np.minimum.accumulate(optimality)
     axes.semilogy(np.arange(1, len(lowest) + 1), lowest, **style)
     axes.set(xlabel="evaluations", ylabel="lowest gradient norm")
@@ -95,10 +98,10 @@ def draw_convergence(records: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def draw_one_run(record: dict[str, Any], d: int, max_cond: float) -> Figure:
+def draw_one_run(record: dict[str, Any], method: str, d: int, max_cond: float) -> Figure:
     figure, (descent, conditioning) = _panels(1, 2)
     _draw_run(descent, record["optimality"], color="tab:green", marker=".")
-    descent.set_title(f"Rosenbrock, $d$ = {d}")
+    descent.set_title(f"Rosenbrock, $d$ = {d}, {method}")
     last = len(record["optimality"])
     conditioning.semilogy(
         range(last - len(record["conditions"]) + 1, last + 1), record["conditions"], "."

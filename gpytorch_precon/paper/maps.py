@@ -16,10 +16,9 @@ from ..kernels.profiles import (
 )
 from ..models.exact import GradientEnhancedGP
 from ..models.fit import fit_model
-from .convergence import MAX_COND
-from .plain_loop import RIVALS
 from .rivals import BaselineGP, condition_number
 from .rosenbrock import rosenbrock
+from .runs import MAX_COND, RIVALS
 
 # Each kernel, and the paper's γ times GPyTorch's lengthscale.
 KERNELS: dict[str, tuple[type[PreconditionedRadialKernelGrad], float]] = {

@@ -7,11 +7,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..optim.files import write_json
+from ..optim.checkpoint import write_json
 from . import figures, illustrations
-from .convergence import METHODS, Job, run_all, summarize
 from .maps import KERNELS, PANELS, condition_map
 from .rosenbrock import latin_starts
+from .runs import METHODS, Job, run_all, summarize
 from .summary import Maps, as_markdown, summary_table
 
 _FILE_NAMES = dict(zip(KERNELS, ("maps_gaussian", "maps_matern", "maps_rq"), strict=True))
@@ -19,7 +19,7 @@ _FILE_NAMES = dict(zip(KERNELS, ("maps_gaussian", "maps_matern", "maps_rq"), str
 
 @dataclass
 class Paper:
-    """``quick`` uses coarse maps, and one short run for each method."""
+    """Writes each part to ``out``. ``quick`` means coarse maps, and one short run a method."""
 
     out: Path
     quick: bool
@@ -68,7 +68,7 @@ class Paper:
         ]
         return run_all(jobs, self.out / "runs", self.workers, self.scheduler)
 
-    def _write(self, name: str, data: Any, figure: Figure) -> None:
+    def _write(self, name: str, data: object, figure: Figure) -> None:
         write_json(self.out / f"{name}.json", data)
         figure.savefig(self.out / f"{name}.png")
         print(f"Wrote {self.out / name}.png")

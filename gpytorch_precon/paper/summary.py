@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .convergence import MAX_COND, METHODS
 from .maps import factorized_matrix, ten_point_design, unconstrained_fit
 from .rivals import condition_number
+from .runs import MAX_COND, METHODS
 
 Cell = tuple[str, str]
 Maps = dict[str, dict[str, dict[str, Any]]]
 
 
-def _verdict(holds: Any) -> str:
+def _verdict(holds: bool) -> str:
     return "yes" if holds else "no"
 
 
-def _bounded(maps: list[dict[str, Any]], allow_diagonal: bool) -> Cell:
+def _check_bound(maps: list[dict[str, Any]], allow_diagonal: bool) -> Cell:
     conditions = np.array([each["condition"] for each in maps])
     evidence = f"largest κ {conditions.max():.1e}"
     if allow_diagonal and conditions.max() > MAX_COND:
@@ -32,7 +32,7 @@ def _bounded(maps: list[dict[str, Any]], allow_diagonal: bool) -> Cell:
     return _verdict(conditions.max() <= MAX_COND), evidence
 
 
-def _constraint_free(method: str) -> Cell:
+def _check_unconstrained_fit(method: str) -> Cell:
     """Fit with no constraint, to the ten points in several units of the second input."""
     X, Y = ten_point_design()
     conditions = []
@@ -43,7 +43,7 @@ def _constraint_free(method: str) -> Cell:
     return _verdict(max(conditions) <= MAX_COND), f"κ up to {max(conditions):.1e} at the maximum"
 
 
-def _collocated(method: str) -> Cell:
+def _check_collocation(method: str) -> Cell:
     X, Y = (torch.cat([tensor, tensor[:1]]) for tensor in ten_point_design())
     try:
         mean = unconstrained_fit(method, "Gaussian", X, Y).posterior(X).mean[:, 0]
@@ -53,12 +53,12 @@ def _collocated(method: str) -> Cell:
     return _verdict(error < 1e-2), f"relative error {error:.0e} with a duplicate"
 
 
-def _deep(method: str, records: list[dict[str, Any]]) -> Cell:
+def _check_depth(method: str, records: list[dict[str, Any]]) -> Cell:
     deep = [min(run["optimality"]) < 1e-8 for run in records if run["method"] == method]
     return _verdict(all(deep)), f"{sum(deep)} of {len(deep)} runs"
 
 
-def _correlation(method: str) -> Cell:
+def _check_correlation(method: str) -> Cell:
     matrix, nugget = factorized_matrix(unconstrained_fit(method, "Gaussian", *ten_point_design()))
     distance = (matrix.diagonal() - nugget - 1).abs().max().item()
     return _verdict(distance < 1e-14), f"diagonal off 1 by {distance:.0e}"
@@ -67,12 +67,12 @@ def _correlation(method: str) -> Cell:
 def summary_table(maps: Maps, records: list[dict[str, Any]]) -> dict[str, dict[str, Cell]]:
     others = [panels for kernel, panels in maps.items() if kernel != "Gaussian"]
     checks: dict[str, Callable[[str], Cell]] = {
-        "κ ≤ κ_max for all γ": lambda method: _bounded([maps["Gaussian"][method]], True),
-        "Constraint-free hyperparameter optimization": _constraint_free,
-        "Nodes can be collocated": _collocated,
-        "Deep convergence: optimality < 1e-8": lambda method: _deep(method, records),
-        "Provides a correlation matrix": _correlation,
-        "Bounded κ for other kernels": lambda method: _bounded(
+        "κ ≤ κ_max for all γ": lambda method: _check_bound([maps["Gaussian"][method]], True),
+        "Constraint-free hyperparameter optimization": _check_unconstrained_fit,
+        "Nodes can be collocated": _check_collocation,
+        "Deep convergence: optimality < 1e-8": lambda method: _check_depth(method, records),
+        "Provides a correlation matrix": _check_correlation,
+        "Bounded κ for other kernels": lambda method: _check_bound(
             [each[method] for each in others], False
         ),
     }

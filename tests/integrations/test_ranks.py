@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 
-from gpytorch_precon.integrations.ranks import SharedLoop
-from gpytorch_precon.optim.loop import Loop, new_run
+from gpytorch_precon import Optimizer
+from gpytorch_precon.integrations.ranks import SharedOptimizer
 
 
 def on_two_ranks(program):
@@ -21,12 +21,12 @@ def on_two_ranks(program):
 def test_ranks_whose_results_differ_by_rounding_take_the_same_steps(tmp_path):
     def program(rank, broadcast):
         def build():
-            return Loop(new_run([-1.2, 1], maxfev=12), tmp_path / "run.json")
+            return Optimizer([-1.2, 1], maxfev=12, checkpoint=tmp_path / "run.json")
 
-        shared, points = SharedLoop(build, rank == 0, broadcast), []
-        while (x := shared(Loop.ask)) is not None:
+        shared, points = SharedOptimizer(build, rank == 0, broadcast), []
+        while (x := shared(Optimizer.ask)) is not None:
             points.append(x)
-            shared(lambda loop: loop.tell(x, rosen(x) * (1 + 1e-9 * rank), rosen_der(x)))
+            shared(lambda leader: leader.tell(x, rosen(x) * (1 + 1e-9 * rank), rosen_der(x)))
         return points
 
     first, second = (future.result() for future in on_two_ranks(program))
@@ -35,7 +35,7 @@ def test_ranks_whose_results_differ_by_rounding_take_the_same_steps(tmp_path):
 
 def test_the_leaders_error_reaches_every_rank():
     def program(rank, broadcast):
-        SharedLoop(lambda: Loop(new_run([0], tol=-1)), rank == 0, broadcast)
+        SharedOptimizer(lambda: Optimizer([0], tol=-1), rank == 0, broadcast)
 
     for future in on_two_ranks(program):
         with pytest.raises(ValueError, match="tol must be"):

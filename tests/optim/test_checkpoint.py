@@ -201,7 +201,7 @@ def test_an_evaluation_is_stored_before_it_is_judged(path, monkeypatch):
 
     minimize(bowl, [3, 3], jac=True, maxfev=3, checkpoint=path)
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr("gpytorch_precon.optim.loop.judged", interrupt)
+        patched.setattr("gpytorch_precon.optim.optimizer.accept_or_reject", interrupt)
         minimize(bowl, [3, 3], jac=True, checkpoint=path)
     function, unbroken = Recorded(bowl), minimize(bowl, [3, 3], jac=True)
     minimize(function, [3, 3], jac=True, checkpoint=path)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear
 
 from gpytorch_precon import Optimizer, minimize
-from gpytorch_precon.optim.problem.polyhedron import Polyhedron
+from gpytorch_precon.optim.problem.qp import Polyhedron
 
 
 @pytest.mark.parametrize("problem", CONSTRAINED, ids=lambda problem: problem.objective.name)

@@ -6,10 +6,15 @@ from helpers import fitted
 from oracles import assert_close, tensor, wave_data
 from scipy.optimize import minimize as scipy_minimize
 
-from gpytorch_precon import TrustRegion, TrustRegionAcquisition, minimize, select_window
-from gpytorch_precon.optim.step.curvature import Frame, quasi_newton_frame
-from gpytorch_precon.optim.step.local_model import LocalData
-from gpytorch_precon.optim.step.quasi_newton_surrogate import QuasiNewtonSurrogate
+from gpytorch_precon import (
+    GradientEnhancedGP,
+    TrustRegion,
+    TrustRegionAcquisition,
+    minimize,
+    select_window,
+)
+from gpytorch_precon.optim.curvature import Frame, quasi_newton_frame
+from gpytorch_precon.optim.surrogates import LocalData, QuasiNewtonSurrogate
 from gpytorch_precon.paper.rosenbrock import latin_starts
 
 
@@ -125,6 +130,38 @@ def test_the_trust_region_follows_the_step():
     assert region.updated(0.01, True).radius == 0.5
     assert region.updated(0.4, False).radius == 0.2
     assert region.updated(0.4, False, overshoot=1e6).radius == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda X, model: select_window(X, 7, 2), "centre"),
+        (lambda X, model: select_window(X, 0.5, 2), "centre"),
+        (lambda X, model: select_window(X, 0, "2"), "size"),
+        (lambda X, model: select_window(X, 0, 2, -1), "latest"),
+        (lambda X, model: select_window(X.tolist(), 0, 2), "X"),
+        (lambda X, model: TrustRegion("a"), "radius"),
+        (lambda X, model: TrustRegion(1).updated("a", True), "step_length"),
+        (lambda X, model: TrustRegion(1).updated(1, True, None), "overshoot"),
+        (lambda X, model: TrustRegionAcquisition(None, X[0], 1), "model"),
+        (lambda X, model: TrustRegionAcquisition(model, [0, 0], 1), "centre"),
+        (lambda X, model: TrustRegionAcquisition(model, X[0], "a"), "radius"),
+        (lambda X, model: TrustRegionAcquisition(model, X[0], [1, 1, 1]), "radius"),
+        (lambda X, model: TrustRegionAcquisition(model, X[0], 1, "a"), "omega"),
+        (lambda X, model: TrustRegionAcquisition(model, X[0], 1, gradient=[1, 1]), "gradient"),
+    ],
+)
+def test_the_pieces_of_the_loop_name_a_bad_argument(call, name):
+    X, Y = wave_data(3, 2)
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        call(X, GradientEnhancedGP(X, Y))
+
+
+def test_the_pieces_of_the_loop_take_tensors_and_indices_from_the_end():
+    X = tensor([[5.0], [0.0], [0.2]])
+    assert select_window(X, X.argmin(), np.int64(2), 0).tolist() == [1, 2]
+    assert select_window(X, -1, 2, 0).tolist() == [2, 1]
+    assert TrustRegion(tensor(1.0)).updated(X[2].norm(), False).radius == 0.1
 
 
 @pytest.mark.parametrize("omega", [0.0, 2.0])

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -108,6 +110,17 @@ def test_the_default_tolerance_is_met_from_a_start_very_near_the_minimum():
         ({"jac": "2-point"}, "jac True, a callable or None"),
         ({"tol": -1}, "tol must be .* got -1"),
         ({"maxfev": 0}, "maxfev must be .* got 0"),
+        ({"maxfev": "5", "maxiter": 3}, "maxfev must be a number"),
+        ({"maxiter": "5"}, "maxiter must be a number"),
+        ({"maxfun": "5"}, "maxfun must be a number"),
+        ({"gtol": "small"}, "gtol must be a number"),
+        ({"omega": "a"}, "omega must be a finite number"),
+        ({"initial_radius": 0}, "initial_radius must be positive"),
+        ({"callback": 3}, "callback must be callable"),
+        ({"checkpoint": 3}, "checkpoint must be a path"),
+        ({"checkpoint": "unused.json", "problem_id": 3}, "problem_id must be a string"),
+        ({"constraints": 3}, "constraints must be"),
+        ({"constraints": {"type": "eq", "fun": sum, "args": 3}}, "'args' must be a sequence"),
         ({"max_cond": 1e20}, "max_cond must be"),
         ({"bounds": [(0, 1)] * 3}, "bounds must have 2 limits"),
         ({"bounds": [(1, 0), (0, 1)]}, "bounds must have each lower limit"),
@@ -138,6 +151,20 @@ def test_bad_arguments_cost_no_evaluation(options, message):
 def test_bad_results_are_named(function, message):
     with pytest.raises(ValueError, match=message):
         minimize(function, [1, 1], jac=True)
+
+
+def test_bad_constraint_functions_and_results_are_named():
+    with pytest.raises(ValueError, match="fun and jac must be callable"):
+        minimize(bowl, [1, 1], jac=True, constraints={"type": "eq", "fun": 3})
+    with pytest.raises(ValueError, match=r"constraints must have 1 \(values, Jacobian\) pairs"):
+        Optimizer([1, 1], constraints={"type": "eq"}).tell([1, 1], 0, [1, 1], [3])
+
+
+def test_the_signature_and_help_of_minimize_show_every_option_of_the_optimizer():
+    shown = inspect.signature(minimize).parameters
+    for name, option in inspect.signature(Optimizer).parameters.items():
+        assert shown[name].default == option.default
+        assert f"    {name}: " in minimize.__doc__
 
 
 def drive(optimizer, function):

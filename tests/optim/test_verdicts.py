@@ -107,22 +107,21 @@ def test_a_run_ends_soon_after_it_reaches_a_solvers_noise(seed, value_noise):
     assert abs(result.x).max() < 1e-4
 
 
-@pytest.mark.parametrize("start", [30.0, 700.0])
+@pytest.mark.parametrize(("start", "maxfev"), [(30.0, 45), (700.0, 500)])
 @pytest.mark.filterwarnings("ignore:overflow")
-def test_a_steep_start_is_no_early_success_and_no_overflow(start):
+def test_a_steep_start_reaches_the_minimum_with_no_early_success_or_overflow(start, maxfev):
     def function(x):
         return np.cosh(x).sum(), np.sinh(x)
 
-    result = minimize(function, [start, -1], jac=True, maxfev=70)
-    assert "broke down" not in result.message
-    assert abs(result.x).max() < 1e-6 if result.success else result.reason == "maxfev"
+    result = minimize(function, [start, -1], jac=True, maxfev=maxfev)
+    assert result.success and abs(result.x).max() < 1e-6
 
 
 def test_a_breakdown_of_the_model_is_survived_and_one_of_the_judgement_loses_nothing(monkeypatch):
     def broken(*args):
         raise np.linalg.LinAlgError("overflow")
 
-    monkeypatch.setattr("gpytorch_precon.optim.step.quasi_newton_surrogate.best_on_grid", broken)
+    monkeypatch.setattr("gpytorch_precon.optim.surrogates.best_on_grid", broken)
     assert minimize(bowl, [3, 3], jac=True, tol=1e-4).x == pytest.approx([0.5, 0.5], abs=1e-3)
     monkeypatch.setattr("gpytorch_precon.optim.acceptance.next_radius_vector", broken)
     result = minimize(rosenbrock, [3, 3], jac=True)

@@ -1,20 +1,72 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from botorch.optim import optimize_acqf
 from distributed import LocalCluster
 
+from gpytorch_precon import GradientEnhancedGP
 from gpytorch_precon.paper.cli import main
-from gpytorch_precon.paper.convergence import Job, run_all
 from gpytorch_precon.paper.rosenbrock import latin_starts, rosenbrock
+from gpytorch_precon.paper.runs import Job, run_all
+
+
+def summary(capsys):
+    pairs = (line.split(":", 1) for line in capsys.readouterr().out.splitlines())
+    return {label: text.strip() for label, text in pairs}
+
+
+def test_every_step_of_make_demo_is_optimize_acqfs_on_the_botorch_model(
+    tmp_path, capsys, monkeypatch
+):
+    makefile = (Path(__file__).parents[2] / "Makefile").read_text()
+    command = re.search(r"^demo:.*\n.*gpytorch-precon (.*)", makefile, re.MULTILINE)[1]
+    command = command.replace("$(DIM)", re.search(r"DIM \?= (\d+)", makefile)[1])
+    points, steps = [], {}
+
+    def evaluate(x):
+        points.append(x)
+        return rosenbrock(x)
+
+    def spy(acquisition, *args, **options):
+        assert type(acquisition.model) is GradientEnhancedGP and "gen_candidates" not in options
+        candidate, value = optimize_acqf(acquisition, *args, **options)
+        steps[len(points)] = acquisition.to_step(candidate[0]).detach().numpy()
+        return candidate, value
+
+    monkeypatch.setattr("gpytorch_precon.paper.runs.rosenbrock", evaluate)
+    monkeypatch.setattr("gpytorch_precon.optim.acquisition.optimize_acqf", spy)
+    assert main([*command.split(), "--plot", str(tmp_path / "plot.png")]) == 0
+    # One point fixes no model, so the first step is downhill.
+    assert list(steps) == list(range(2, len(points)))
+    for index, step in steps.items():
+        misses = abs(np.array(points[:index]) + step - points[index]).max(1)
+        assert misses.min() <= 4 * np.spacing(max(abs(points[index]).max(), abs(step).max()))
+    assert min(np.linalg.norm(rosenbrock(x)[1]) for x in points) <= 1e-12
+    lines = summary(capsys)
+    assert lines["Method"].startswith("preconditioning") and lines["Tolerance"] == "1e-12, reached"
+    assert lines["Steps from the model"].startswith(f"{len(steps)} of {len(points) - 1} ")
+
+
+@pytest.mark.parametrize("method", ["rescaling", "baseline"])
+def test_a_run_that_falls_short_says_so(tmp_path, capsys, method):
+    command = ["rosenbrock", "--method", method, "--dim", "2", "--maxfev", "5"]
+    assert main([*command, "--plot", str(tmp_path / "plot.png")]) == 1
+    lines = summary(capsys)
+    assert lines["Method"].startswith(method) and lines["Tolerance"] == "1e-12, not reached"
+    expected = Job(method, 0, latin_starts(2)[0].tolist(), 5).run()[1]
+    assert lines["Value"] == f"{expected['value']:.3g}"
 
 
 def test_the_demo_converges_and_reports(tmp_path, capsys):
     assert main(["rosenbrock", "--dim", "3", "--plot", str(tmp_path / "plot.png")]) == 0
-    lines = dict(line.split(":", 1) for line in capsys.readouterr().out.splitlines())
+    lines = summary(capsys)
     assert float(lines["Gradient norm"]) <= 1e-12
     assert 1e3 < float(lines["Largest condition number"].split()[0]) <= 1e10
     assert "Converged" in lines["Why it stopped"]
+    assert lines["Method"].split()[0] == "optimizer,"
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,10 +1,12 @@
 """A rough Hessian from the geometry alone: springs on distances, angles and torsions.
 
 The stiffness of each falls smoothly with its distances, after Lindh et al. (1995), so no list of
-bonds has to be right. Units are eV and Å.
+bonds has to be right. Units are eV and Å. A pair's usual length is the sum of its covalent radii.
 """
 
+from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -14,23 +16,29 @@ from scipy import sparse
 
 # By atomic number. Metalloids count as covalent, since their bonds have directions.
 _COVALENT = (1, 2, 5, 6, 7, 8, 9, 10, 14, 15, 16, 17, 18, 32, 33, 34, 35, 36, 52, 53, 54)
-# The stiffness of a bond as long as its covalent radii add up to, with 0, 1 and 2 metal atoms. The
-# first is for carbon to carbon, and longer covalent bonds are softer in proportion.
-_STRETCH, _CARBON_BOND = (30.0, 6.0, 2.0), 1.52
-# Per radian squared.
-_BEND, _TORSION, _OUT_OF_PLANE = 3.0, 0.05, 0.3
-# A bond's strength falls by this power of e as its length doubles. It ends at the next multiple.
-_DECAY, _LONGEST = 6.0, 1.9
-# Pairs shorter than this multiple also bend and twist.
-_BONDED = 1.3
-# No real bond is stronger than this, so atoms that start too close still get a fair step.
-_STRONGEST = 4.0
-# Every pair also resists moving sideways, by this share of its stiffness: covalent, and with metal.
-_SIDEWAYS = (0.0, 0.05)
-# For contacts between atoms that are not bonded, at the distance of a bond, with their own decay.
-_CONTACT, _CONTACT_DECAY, _LONGEST_CONTACT = 1.0, 1.5, 4.0
-# Below this sine an angle counts as straight: it bends in two planes, and defines no torsion.
-_STRAIGHT = 0.15
+_STRETCH = (30.0, 6.0, 2.0)  # A bond's stiffness at its usual length, by its number of metal atoms.
+_CARBON_BOND = 1.52  # Covalent bonds that are longer than this are softer in proportion.
+_BEND = 3.0  # Of an angle, per radian squared.
+_TORSION = 0.05  # Of a twist about a single bond, per radian squared.
+_OUT_OF_PLANE = 0.3  # Of an atom leaving the plane of its three bonds, per radian squared.
+_METAL_ANGLE = 0.3  # Bonds to a metal hold their angles by this share of the usual stiffness.
+_DECAY = 6.0  # strength = exp(-_DECAY * (length / usual - 1)).
+_STRONGEST = 4.0  # No real bond is stronger, so atoms that start too close still get a fair step.
+_LONGEST = 1.9  # Beyond this multiple of its usual length, a bond is too weak to list.
+_BONDED = 1.3  # Pairs shorter than this multiple also bend and twist.
+_METAL_SIDEWAYS = 0.05  # A pair with a metal resists sideways moves by this share of its stiffness.
+_CONTACT = 1.0  # The stiffness of a contact between covalent atoms, at their usual length.
+_CONTACT_DECAY = 1.5  # It falls as exp(-_CONTACT_DECAY * (length - usual)).
+_LONGEST_CONTACT = 4.0  # Contacts are listed up to this length.
+_STRAIGHT = 0.15  # Below this sine an angle bends in two planes, and defines no torsion.
+
+
+class _Terms(NamedTuple):
+    """The k (``t``), pairs (``t x c``) and g (``t x c x 3``) of t springs with c pairs each."""
+
+    constants: np.ndarray
+    pairs: np.ndarray
+    slopes: np.ndarray
 
 
 class Springs:
@@ -61,38 +69,37 @@ class Springs:
     def stiffness(self) -> sparse.csr_array:
         """Σ k g gᵀ, ``3·pairs x 3·pairs``."""
         terms = [self._of_pairs(), self._of_angles(), self._of_torsions(), self._of_planes()]
-        rows = sparse.vstack([self._rows(*term) for term in terms])
+        rows = sparse.vstack([self._rows(term) for term in terms])
         return sparse.csr_array(rows.T @ rows)
 
-    def _rows(
-        self, constants: np.ndarray, pairs: np.ndarray, slopes: np.ndarray
-    ) -> sparse.coo_array:
-        """sqrt(k) g for t terms, from their ``pairs`` (``t x c``) and slopes (``t x c x 3``)."""
+    def _rows(self, terms: _Terms) -> sparse.coo_array:
+        """The rows sqrt(k) g of t springs, ``t x 3·pairs``."""
+        constants, pairs, slopes = terms
         columns = 3 * pairs[..., None] + np.arange(3)
         rows = np.broadcast_to(np.arange(len(pairs))[:, None, None], columns.shape)
         entries = np.sqrt(constants)[:, None, None] * slopes
         shape = len(pairs), self.vectors.size
         return sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
-    def _of_pairs(self) -> tuple[np.ndarray, ...]:
+    def _of_pairs(self) -> _Terms:
         is_covalent = self._metals == 0
         along = np.array(_STRETCH)[self._metals] * self._strengths
         along *= np.where(is_covalent, np.minimum(_CARBON_BOND / self._usual, 1), 1)
         contact = is_covalent * _CONTACT * np.exp(-_CONTACT_DECAY * (self._lengths - self._usual))
-        sideways = along * np.where(is_covalent, *_SIDEWAYS)
+        sideways = along * np.where(is_covalent, 0.0, _METAL_SIDEWAYS)
         directions = _unit(self.vectors)
         slopes = np.concatenate([directions[:, None], np.tile(np.eye(3), (len(along), 1, 1))], 1)
         # Each pair is listed in both orders.
         constants = np.c_[along + contact, np.outer(sideways, np.ones(3))] / 2
         pairs = np.arange(len(along)).repeat(4)[:, None]
-        return constants.ravel(), pairs, slopes.reshape(-1, 1, 3)
+        return _Terms(constants.ravel(), pairs, slopes.reshape(-1, 1, 3))
 
     def _weights(self, pairs: np.ndarray) -> np.ndarray:
         """Bonds to a metal hold their angles weakly, and short bonds no better than usual ones."""
-        weights = np.minimum(self._strengths, 1) * np.where(self._metals > 0, 0.3, 1)
+        weights = np.minimum(self._strengths, 1) * np.where(self._metals > 0, _METAL_ANGLE, 1)
         return weights[pairs].prod(1)
 
-    def _of_angles(self) -> tuple[np.ndarray, ...]:
+    def _of_angles(self) -> _Terms:
         pairs = _table([pair for bonds in self._bonds for pair in combinations(bonds, 2)], 2)
         u, v = _unit(self.vectors[pairs]).swapaxes(0, 1)
         is_straight = np.linalg.norm(np.cross(u, v), axis=1) < _STRAIGHT
@@ -103,14 +110,11 @@ class Springs:
             for n in (normal, np.cross(u, normal))
         ]
         constants = _BEND * self._weights(pairs)
-        return (
-            np.r_[constants, constants * is_straight],
-            np.r_[pairs, pairs],
-            np.concatenate(slopes),
-        )
+        both_planes = np.r_[constants, constants * is_straight]
+        return _Terms(both_planes, np.r_[pairs, pairs], np.concatenate(slopes))
 
-    def _of_torsions(self) -> tuple[np.ndarray, ...]:
-        """About each bond, whose stiffness grows steeply as it shortens towards a double one."""
+    def _of_torsions(self) -> _Terms:
+        """The twists about each bond, which stiffen steeply as it shortens towards a double one."""
         pairs = _table(
             [
                 (before, axis, after)
@@ -136,18 +140,19 @@ class Springs:
         )
         # Near a straight angle the torsion swings wildly, and costs nothing.
         constants *= np.square(sines[0] * sines[1])[is_defined]
-        return constants, pairs, np.stack([of_a, of_b / length**2, of_c], 1)
+        return _Terms(constants, pairs, np.stack([of_a, of_b / length**2, of_c], 1))
 
-    def _of_planes(self) -> tuple[np.ndarray, ...]:
+    def _of_planes(self) -> _Terms:
         """An atom with three bonds in a plane leaves it without changing their angles at first."""
         pairs = _table([bonds for bonds in self._bonds if len(bonds) == 3], 3)
         units = _unit(self.vectors[pairs])
         slopes = np.cross(np.roll(units, -1, 1), np.roll(units, -2, 1))
         slopes -= units * (slopes * units).sum(-1, keepdims=True)
-        return _OUT_OF_PLANE * self._weights(pairs), pairs, slopes / self._lengths[pairs, None]
+        constants = _OUT_OF_PLANE * self._weights(pairs)
+        return _Terms(constants, pairs, slopes / self._lengths[pairs, None])
 
 
-def _table(rows: list, width: int) -> np.ndarray:
+def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:
     return np.array(rows, int).reshape(-1, width)
 
 

@@ -1,22 +1,26 @@
-"""``minimize`` behind ASE's interface."""
+"""``Optimizer`` behind ASE's interface."""
 
-import json
 import warnings
 from collections.abc import Iterator
-from copy import deepcopy
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.optimize.optimize import DEFAULT_MAX_STEPS, Optimizer, RestartError
+from ase.filters import Filter
+from ase.io.trajectory import TrajectoryWriter
+from ase.optimize.optimize import DEFAULT_MAX_STEPS, RestartError
+from ase.optimize.optimize import Optimizer as AseOptimizer
 from ase.parallel import broadcast
 from scipy.optimize import Bounds
 
-from ...optim.loop import Loop, new_run
-from ..ranks import SharedLoop
+from ...hosts.ase import SavedImage
+from ...optim.checkpoint import read_start
+from ...optim.curvature import Hess0
+from ...optim.optimizer import GroupLimit, Optimizer
+from ...optim.problem.arrays import read_number
+from ..ranks import SharedOptimizer
 from .hessian import fixed_rows, has_model_hessian, model_hessian
 
 # In eV/Å², as ASE's BFGS starts. It serves for objects whose coordinates are not known here.
@@ -28,14 +32,14 @@ class _RunEnded(Exception):
 
 
 class _Visit(NamedTuple):
-    """A point, and what its calculators then knew: for each image, its atoms and its results."""
+    """A point, and the atoms and results of each image there."""
 
     x: np.ndarray
-    states: list[tuple[Atoms, dict[str, Any]]]
+    images: list[SavedImage]
 
 
-class GPOptimizer(Optimizer):
-    """Relaxes atoms in few force calls, by ``gpytorch_precon.minimize``.
+class GPOptimizer(AseOptimizer):
+    """Relaxes atoms in few force calls, by ``gpytorch_precon.Optimizer``.
 
     Args:
         atoms: Atoms, or a filter around them.
@@ -49,17 +53,16 @@ class GPOptimizer(Optimizer):
 
     def __init__(
         self,
-        atoms: Any,
+        atoms: Atoms | Filter,
         restart: str | Path | None = None,
-        logfile: Any = "-",
-        trajectory: Any = None,
+        logfile: IO[str] | str | Path | None = "-",
+        trajectory: TrajectoryWriter | str | Path | None = None,
         maxstep: float | None = None,
-        hess0: Any = None,
+        hess0: Hess0 | None = None,
         **kwargs: Any,
     ) -> None:
         self.maxstep = self.defaults["maxstep"] if maxstep is None else maxstep
-        if not self.maxstep > 0:
-            raise ValueError(f"maxstep must be a positive length; got {maxstep!r}.")
+        read_number(self.maxstep, "maxstep", "a positive length", lambda length: length > 0)
         if hasattr(atoms, "images"):
             raise ValueError(
                 "GPOptimizer needs forces that are the gradient of an energy, and a band's are "
@@ -73,9 +76,7 @@ class GPOptimizer(Optimizer):
 
     def read(self) -> None:
         try:
-            stored = json.loads(Path(self.restart).read_bytes())["run"]["problem"]["x0"]
-            x0 = np.reshape(stored, self.optimizable.ndofs())
-            self._begin(x0)
+            self._begin(read_start(self.restart).reshape(self.optimizable.ndofs()))
         except (ValueError, KeyError, TypeError) as error:
             raise RestartError(
                 f"{self.restart} is not a restart file of GPOptimizer for these atoms, and was "
@@ -83,30 +84,32 @@ class GPOptimizer(Optimizer):
             ) from error
 
     def _begin(self, x0: np.ndarray) -> None:
-        system, hess0 = self.atoms, self._hess0
-        if hess0 is None:
-            hess0 = (
-                partial(model_hessian, system) if has_model_hessian(system) else _PLAIN_STIFFNESS
-            )
+        default_hess0: Hess0 = _PLAIN_STIFFNESS
         self._is_fixed = np.zeros(len(x0), bool)
-        if has_model_hessian(system):
-            self._is_fixed = fixed_rows(system).repeat(3)
+        if has_model_hessian(self.atoms):
+            default_hess0 = partial(model_hessian, self.atoms)
+            self._is_fixed = fixed_rows(self.atoms).repeat(3)
         self._x0, room = x0, np.where(self._is_fixed, 0, np.inf)
-        identity = " ".join(str(image.symbols) for image in self.optimizable.iterimages())
-
-        def build() -> Loop:
-            bounds, limits = Bounds(x0 - room, x0 + room), {"maxfev": DEFAULT_MAX_STEPS, "tol": 0}
-            run = new_run(x0, bounds=bounds, hess0=hess0, max_step=self.maxstep, **limits)
-            settings = replace(run.settings, moving_together=1 if len(x0) % 3 else 3)
-            return Loop(replace(run, settings=settings), self.restart, identity)
-
-        self._shared = SharedLoop(build, self.comm.rank == 0, partial(broadcast, comm=self.comm))
+        build = partial(
+            Optimizer,
+            x0,
+            bounds=Bounds(x0 - room, x0 + room),
+            tol=0,  # ASE's own test on fmax ends the run.
+            maxfev=DEFAULT_MAX_STEPS,
+            checkpoint=self.restart,
+            problem_id=" ".join(str(image.symbols) for image in self.optimizable.iterimages()),
+            max_step=GroupLimit(self.maxstep, 1 if len(x0) % 3 else 3),
+            hess0=default_hess0 if self._hess0 is None else self._hess0,
+        )
+        self._shared = SharedOptimizer(
+            build, self.comm.rank == 0, partial(broadcast, comm=self.comm)
+        )
         self._best: _Visit | None = None
         self._latest: np.ndarray | None = None
 
     def step(self) -> None:
         self._report()
-        x = self._shared(Loop.ask)
+        x = self._shared(Optimizer.ask)
         if x is None:
             raise _RunEnded
         self.optimizable.set_x(x)
@@ -127,7 +130,7 @@ class GPOptimizer(Optimizer):
                     self._return_to_best()
                 yield converged
         except _RunEnded:
-            message = self._shared(Loop.result).message
+            message = self._shared(Optimizer.result).message
             warnings.warn(f"GPOptimizer ended above fmax. {message}", RuntimeWarning, stacklevel=2)
             self._return_to_best()
 
@@ -140,25 +143,22 @@ class GPOptimizer(Optimizer):
         point = np.where(self._is_fixed, self._x0, x)
         value, gradient = self.optimizable.get_value(), self.optimizable.get_gradient()
 
-        def tell(loop: Loop) -> bool:
-            if not any(np.array_equal(point, each.x) for each in loop.run.history):
-                loop.tell(point, value, gradient)
-            return loop.run.state.centre is not None and np.array_equal(loop.run.best.x, point)
+        def tell(optimizer: Optimizer) -> bool:
+            """Return whether the point is now the best."""
+            if not (optimizer.result().history.x == point).all(1).any():
+                optimizer.tell(point, value, gradient)
+            result = optimizer.result()
+            return bool(np.isfinite(result.fun)) and np.array_equal(result.x, point)
 
         self._latest = x
         if self._shared(tell):
-            images = self.optimizable.iterimages()
-            states = [(each.copy(), deepcopy(getattr(each.calc, "results", {}))) for each in images]
-            self._best = _Visit(x, states)
+            self._best = _Visit(
+                x, [SavedImage.of(image) for image in self.optimizable.iterimages()]
+            )
 
     def _return_to_best(self) -> None:
         if self._best is None or np.array_equal(self._best.x, self.optimizable.get_x()):
             return
-        for image, (then, results) in zip(
-            self.optimizable.iterimages(), self._best.states, strict=True
-        ):
-            image.cell[:], image.positions[:] = then.cell, then.positions
-            if results:
-                # The calculator gets its results back, so reading them costs no force call.
-                image.calc.atoms, image.calc.results = then.copy(), deepcopy(results)
+        for image, saved in zip(self.optimizable.iterimages(), self._best.images, strict=True):
+            saved.restore(image)
         self._latest = self.optimizable.get_x()

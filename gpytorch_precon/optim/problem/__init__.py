@@ -1,1 +1,1 @@
-"""The user's functions, bounds, constraints and units, and the conditions for a minimum."""
+"""The problem as the user gave it: numbers, functions, constraints and units."""

@@ -1,17 +1,42 @@
 """Reading the user's numbers, and measuring them without overflow."""
 
+import math
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import torch
+from numpy.typing import ArrayLike
 from scipy.sparse import issparse
+from torch import Tensor
 
 EPS = float(np.finfo(float).eps)
 
+Numbers = ArrayLike | Tensor
+
+
+def read_number(
+    value: object, name: str, expected: str, holds: Callable[[float], bool] = lambda _: True
+) -> float:
+    """Return ``value`` as a float, or raise an error that says what ``name`` must be."""
+    if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) == 1:
+        value = value.item()
+    if not (isinstance(value, Real) and holds(float(value))):
+        raise ValueError(f"{name} must be {expected}; got {value!r}.")
+    return float(value)
+
+
+def read_at_least(value: object, name: str, least: float) -> float:
+    return read_number(value, name, f"a number that is at least {least}", lambda n: n >= least)
+
+
+def read_positive(value: object, name: str) -> float:
+    return read_number(value, name, "positive and finite", lambda number: 0 < number < math.inf)
+
 
 def as_array(value: Any, name: str) -> np.ndarray:
-    """A float64 copy of a number, list, array, sparse matrix or tensor."""
-    if isinstance(value, torch.Tensor):
+    """Copy a number, list, array, sparse matrix or tensor into a float64 array."""
+    if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy()
     try:
@@ -23,8 +48,8 @@ def as_array(value: Any, name: str) -> np.ndarray:
     raise ValueError(f"{name} must hold real numbers; got {value!r}.")
 
 
-def as_point(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """A finite array of at least one dimension: of any shape, or else of ``shape`` or flat."""
+def as_point(value: Numbers, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Read a finite point. If ``shape`` is given, the point must have it or be flat."""
     point = np.atleast_1d(as_array(value, name))
     if point.size == 0:
         raise ValueError(f"{name} must be a vector or array that is not empty; got {point.shape}.")
@@ -36,7 +61,7 @@ def as_point(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.
 
 
 def for_each_variable(value: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """A flat array with an entry for each variable, from one that is flat or broadcasts."""
+    """Broadcast ``value`` to a flat array with an entry for each variable."""
     d = int(np.prod(shape))
     try:
         return value if value.shape == (d,) else np.broadcast_to(value, shape).ravel()
@@ -50,5 +75,5 @@ def norm(array: np.ndarray, axis: int = -1) -> Any:
 
 
 def nonzero(sizes: Any) -> np.ndarray:
-    """``sizes`` with ones in place of zeros, to divide by."""
+    """Replace the zeros in ``sizes`` by ones, so that it can be divided by."""
     return np.where(sizes > 0, sizes, 1.0)

@@ -1,6 +1,7 @@
 """Calling the user's functions, and reading what they return."""
 
 from collections.abc import Callable, Sequence
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.modes import outside_inference_mode
-from .arrays import EPS, as_array
-from .evaluation import Evaluation
-from .problem import Problem
+from .arrays import EPS, Numbers, as_array
+from .problem import Evaluation, Problem
 
 _NEEDS_JAC = (
     "Without jac, fun must be a torch function that autograd can differentiate. Otherwise pass "
@@ -21,8 +21,10 @@ _NEEDS_FLOAT64 = (
     "x is a float64 tensor, and the function mixed it with another dtype. Convert its tensors and "
     "modules with .double(), or start it with x = x.float() and expect only float32's precision."
 )
-# Balances the truncation of second-order differences against their rounding.
-_DIFFERENCE_STEP = EPS ** (1 / 3)
+_DIFFERENCE_STEP = EPS ** (1 / 3)  # Balances truncation and rounding in second-order differences.
+
+# A function's values and its derivatives, as the user gave them. A failure needs no derivatives.
+Returned = tuple[Numbers, Numbers | None]
 
 
 def _argument(problem: Problem, x: np.ndarray) -> np.ndarray | Tensor:
@@ -34,22 +36,41 @@ def _argument(problem: Problem, x: np.ndarray) -> np.ndarray | Tensor:
 def _call(function: Callable[..., Any], x: np.ndarray | Tensor, args: tuple[Any, ...]) -> Any:
     try:
         return function(x, *args)
-    except RuntimeError as error:
-        words = str(error).lower()
-        if isinstance(x, Tensor) and "double" in words and "float" in words:
-            raise ValueError(_NEEDS_FLOAT64) from error
+    except (RuntimeError, TypeError, AttributeError) as error:
+        if isinstance(x, Tensor) and (remedy := _remedy_for(error, x.requires_grad)):
+            raise ValueError(remedy) from error
         raise
 
 
+def _remedy_for(error: Exception, under_autograd: bool) -> str | None:
+    """Recognize a function that was not written for a float64 tensor, by the error it raised.
+
+    Neither PyTorch nor NumPy has an exception class for this, so the text and the traceback are
+    read, here and nowhere else. An error that is not recognized reaches the user unchanged.
+    """
+    text = str(error)
+    if isinstance(error, RuntimeError) and "double" in text.lower() and "float" in text.lower():
+        return _NEEDS_FLOAT64
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    passed_numpy = any(module.startswith(("numpy", "scipy")) for module in modules)
+    lacks_array_method = isinstance(getattr(error, "obj", None), Tensor)
+    expects_array = passed_numpy or lacks_array_method or "numpy" in text
+    return _NEEDS_JAC if under_autograd and expects_array else None
+
+
 def evaluate_objective(
-    problem: Problem, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x: np.ndarray
-) -> tuple[Any, Any]:
+    problem: Problem,
+    fun: Callable[..., Any],
+    jac: Callable[..., Any] | bool | None,
+    args: tuple[Any, ...],
+    x: np.ndarray,
+) -> Returned:
     if callable(jac):
         value = _call(fun, _argument(problem, x), args)
         failed = not np.isfinite(as_array(value, "The value of fun")).all()
         return value, None if failed else _call(jac, _argument(problem, x), args)
     if not jac:
-        return _by_autograd(problem, fun, args, x)
+        return _differentiate_by_autograd(problem, fun, args, x)
     result = _call(fun, _argument(problem, x), args)
     if isinstance(result, tuple | list) and len(result) == 2:
         return result[0], result[1]
@@ -58,11 +79,9 @@ def evaluate_objective(
     raise ValueError(f"With jac=True, fun must return (value, gradient); got {result!r}.")
 
 
-def evaluate_constraints(
-    problem: Problem, x: np.ndarray, scales: np.ndarray
-) -> list[tuple[Any, Any]]:
-    """Each nonlinear constraint's values and Jacobian. ``scales`` size any differences."""
-    results = []
+def evaluate_constraints(problem: Problem, x: np.ndarray, scales: np.ndarray) -> list[Returned]:
+    """Call each nonlinear constraint and its Jacobian. ``scales`` size any differences."""
+    results: list[Returned] = []
     for constraint in problem.nonlinear:
         fun, jac, args = constraint.fun, constraint.jac, constraint.args
         if fun is None:
@@ -70,38 +89,33 @@ def evaluate_constraints(
                 "A nonlinear constraint must have a fun, or its values and Jacobian must be "
                 "passed to tell() as constraints; got neither."
             )
+        if not (callable(fun) and (jac is None or callable(jac))):
+            raise ValueError(f"In constraints, fun and jac must be callable; got {fun!r}, {jac!r}.")
         if jac is None and problem.device is not None:
-            results.append(_by_autograd(problem, fun, args, x))
+            results.append(_differentiate_by_autograd(problem, fun, args, x))
             continue
         # Copied at once, since the function may write its next result to the same array.
         values = as_array(_call(fun, _argument(problem, x), args), "A constraint's value")
-        if jac is None:
-            results.append((values, None))
-        else:
-            results.append(
-                (values, as_array(_call(jac, _argument(problem, x), args), "A Jacobian"))
-            )
+        jacobian = None
+        if jac is not None:
+            jacobian = as_array(_call(jac, _argument(problem, x), args), "A Jacobian")
+        results.append((values, jacobian))
     # Differences come last, so that the calls above find a framework's cache still at x.
     return [
-        (values, _differences(problem, c.fun, c.args, x, values.ravel(), scales))
+        (values, _differentiate_by_differences(problem, c.fun, c.args, x, np.ravel(values), scales))
         if jacobian is None and c.fun is not None and problem.device is None
         else (values, jacobian)
         for c, (values, jacobian) in zip(problem.nonlinear, results, strict=True)
     ]
 
 
-def _by_autograd(
+def _differentiate_by_autograd(
     problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray
-) -> tuple[Any, Any]:
+) -> Returned:
     with outside_inference_mode(grad=True):
         point = torch.tensor(x.reshape(problem.shape), device=problem.device, requires_grad=True)
-        try:
-            # A clone, which fun may change in place.
-            values = _call(fun, point.clone(), args)
-        except (RuntimeError, TypeError, AttributeError) as error:
-            if _is_numpys_complaint(error):
-                raise ValueError(_NEEDS_JAC) from error
-            raise
+        # A clone, which fun may change in place.
+        values = _call(fun, point.clone(), args)
         if isinstance(values, Tensor) and values.requires_grad:
             rows = [
                 torch.autograd.grad(v, point, retain_graph=True, materialize_grads=True)[0]
@@ -113,17 +127,7 @@ def _by_autograd(
     raise ValueError(f"{_NEEDS_JAC} It returned {values!r}.")
 
 
-def _is_numpys_complaint(error: Exception) -> bool:
-    """Whether the error is what NumPy code makes of a tensor."""
-    trace, in_numpy = error.__traceback__, False
-    while trace is not None:
-        module = trace.tb_frame.f_globals.get("__name__", "")
-        trace, in_numpy = trace.tb_next, in_numpy or module.startswith(("numpy", "scipy"))
-    is_array_method = isinstance(getattr(error, "obj", None), Tensor)
-    return in_numpy or is_array_method or "numpy" in str(error)
-
-
-def _differences(
+def _differentiate_by_differences(
     problem: Problem,
     fun: Callable[..., Any],
     args: tuple[Any, ...],
@@ -131,7 +135,7 @@ def _differences(
     values: np.ndarray,
     scales: np.ndarray,
 ) -> np.ndarray:
-    """The Jacobian by second-order differences that stay within the bounds."""
+    """Estimate the ``m x d`` Jacobian by second-order differences that stay within the bounds."""
 
     def change(shift: float, i: int) -> np.ndarray:
         point = x.copy()
@@ -144,9 +148,8 @@ def _differences(
         below, above = x[i] - problem.lower[i], problem.upper[i] - x[i]
         # Far from the origin, the rounding grows with x but the truncation does not.
         size = max(abs(x[i]), scale) ** (1 / 3) * scale ** (2 / 3)
-        h = (
-            x[i] + min(max(_DIFFERENCE_STEP * size, EPS**0.5 * abs(x[i])), (below + above) / 4)
-        ) - x[i]
+        h = min(max(_DIFFERENCE_STEP * size, EPS**0.5 * abs(x[i])), (below + above) / 4)
+        h = (x[i] + h) - x[i]  # The step as it will be after rounding.
         if min(below, above) >= h:
             jacobian[:, i] = (change(h, i) - change(-h, i)) / (2 * h)
         else:
@@ -155,20 +158,24 @@ def _differences(
     return jacobian
 
 
-def read_objective(problem: Problem, x: np.ndarray, value: Any, gradient: Any) -> Evaluation:
-    """The evaluation without its constraints."""
+def read_objective(
+    problem: Problem, x: np.ndarray, value: Numbers, gradient: Numbers | None
+) -> Evaluation:
+    """Check the objective's results, and make an evaluation that still lacks its constraints."""
     return Evaluation(x, *_read(problem, value, gradient, 1, "The value", "The gradient"))
 
 
 def with_constraints(
-    problem: Problem, objective: Evaluation, results: Sequence[tuple[Any, Any]]
+    problem: Problem, objective: Evaluation, results: Sequence[Returned]
 ) -> tuple[Evaluation, tuple[int, ...]]:
-    """The whole evaluation, and the number of values from each constraint."""
+    """Return the whole evaluation, and the number of values from each constraint."""
+    expected = f"constraints must have {len(problem.nonlinear)} (values, Jacobian) pairs"
+    try:
+        results = [(values, jacobian) for values, jacobian in results]
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}; got {results!r}.") from None
     if len(results) != len(problem.nonlinear):
-        raise ValueError(
-            f"constraints must have {len(problem.nonlinear)} (values, Jacobian) pairs; "
-            f"got {len(results)}."
-        )
+        raise ValueError(f"{expected}; got {len(results)}.")
     declared = [c.lower.size if c.lower.size > 1 else None for c in problem.nonlinear]
     sizes: Sequence[int | None] = problem.sizes or declared
     parts = [
@@ -181,9 +188,14 @@ def with_constraints(
 
 
 def _read(
-    problem: Problem, value: Any, gradient: Any, size: int | None, name: str, gradient_name: str
+    problem: Problem,
+    value: Numbers,
+    gradient: Numbers | None,
+    size: int | None,
+    name: str,
+    gradient_name: str,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One function's m values, and its m x d Jacobian, which is NaN if a value is not finite."""
+    """Check a function's m values and ``m x d`` Jacobian, which is NaN if a value is not finite."""
     values = as_array(value, name).ravel()
     if size not in (None, len(values)):
         raise ValueError(f"{name} must have {size} number(s); got {len(values)}.")

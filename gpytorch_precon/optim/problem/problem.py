@@ -1,4 +1,4 @@
-"""What is known before any evaluation: the start, the bounds and the constraints."""
+"""The problem's bounds and constraints, its evaluations, and their first-order conditions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,17 +8,57 @@ from typing import Any
 import numpy as np
 import torch
 
-from .arrays import EPS
-from .evaluation import Evaluation
-from .polyhedron import Polyhedron, excess
+from .arrays import EPS, nonzero, norm
+from .qp import Polyhedron, excess, nonnegative_least_squares
 
-# A sum of products is off by a few roundings of its terms.
-_ROUNDINGS = 4
+_ROUNDINGS = 4  # A computed value is off by a few roundings of its terms.
+# Constraint gradients that differ by less than this share count as dependent. It is above the
+# error of a differenced Jacobian, whose noise huge multipliers could use to cancel any gradient.
+JACOBIAN_ERROR = 1e-7
+_LINEAR_ERROR = 1e-10  # Linear constraints are exact, so only rounding has to be kept out.
+_ON_BOUND = 1e-12  # A bound gets a multiplier within this scaled distance.
+# Beside other constraints a near bound gets one too, or they would stand in for it with huge ones.
+_NEAR_BOUND = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The objective and then the m nonlinear constraints, at one point.
+
+    ``values`` is ``1 + m`` and ``gradients`` is ``(1 + m) x d``. ``origin`` is the index of
+    the best point at the time. An outlier is too far off to help a local model.
+    """
+
+    x: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+    origin: int | None = None
+    outlier: bool = False
+
+    @cached_property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.gradients).all())
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """The uncertainty of each value from rounding it and x."""
+        return _ROUNDINGS * (EPS * abs(self.values) + EPS * abs(self.gradients) @ abs(self.x))
+
+    def defects(self, origin: "Evaluation") -> tuple[np.ndarray, np.ndarray]:
+        """Return each function's defect and bend (``1 + m``) on the step from ``origin``.
+
+        The defect is by how much the values miss the trapezoid rule on the gradients, and the bend
+        is the change of slope times the step. If the function is convex or concave on the step,
+        the defect is at most half the bend.
+        """
+        step = self.x - origin.x
+        before, after = origin.gradients @ step, self.gradients @ step
+        return self.values - origin.values - (before + after) / 2, after - before
 
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
-    """``position`` is its place among all the user's constraints."""
+    """A nonlinear constraint. ``position`` is its place among all the user's constraints."""
 
     fun: Callable[..., Any] | None
     jac: Callable[..., Any] | None
@@ -30,7 +70,9 @@ class Nonlinear:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """All vectors are flat. The user's functions see x in ``shape``, and on ``device`` if any.
+    """What is known before any evaluation: the start, the bounds and the constraints.
+
+    All vectors are flat. The user's functions see x in ``shape``, and on ``device`` if any.
 
     Attributes:
         start: The point nearest ``x0`` that keeps the bounds and the linear constraints.
@@ -51,7 +93,7 @@ class Problem:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """Marks the variables that can move."""
+        """A mask of the variables that their bounds allow to move."""
         return self.lower < self.upper
 
     @cached_property
@@ -61,7 +103,7 @@ class Problem:
 
     @property
     def has_constraints(self) -> bool:
-        """Whether there is any, other than bounds."""
+        """Whether there is any constraint other than bounds."""
         return bool(self.nonlinear or len(self.linear.rows))
 
     @cached_property
@@ -77,7 +119,7 @@ class Problem:
         return np.r_[nonlinear, self.linear_positions].astype(int)
 
     def violations(self, values: np.ndarray) -> np.ndarray:
-        """Of the nonlinear constraints, ``... x m``, from all the values, ``... x (1 + m)``."""
+        """The nonlinear constraints' violations, ``... x m``, from values ``... x (1 + m)``."""
         return excess(values[..., 1:], *self.nonlinear_limits)
 
     def linear_steps(self, x: np.ndarray) -> Polyhedron:
@@ -91,8 +133,8 @@ class Problem:
         lower[abs(lower) <= rounding], upper[abs(upper) <= rounding] = 0, 0
         return Polyhedron(rows[:, self.free], lower, upper)
 
-    def linearized(self, at: Evaluation) -> Polyhedron:
-        """The steps that keep the nonlinear constraints to first order, then ``linear_steps``."""
+    def linearize(self, at: Evaluation) -> Polyhedron:
+        """Give the steps that keep the constraints to first order: nonlinear, linear, bounds."""
         linear, (lower, upper) = self.linear_steps(at.x), self.nonlinear_limits
         return Polyhedron(
             np.vstack([at.gradients[1:, self.free], linear.rows]),
@@ -108,11 +150,75 @@ class Problem:
         inside = (self.lower <= x).all() and (x <= self.upper).all()
         return bool(inside and (self.linear.violation(x) <= slack).all())
 
-    def moved(self, x: np.ndarray, step: np.ndarray, error: np.ndarray | float = 0.0) -> np.ndarray:
-        """x after a step of the free variables, on each bound that it reaches to its ``error``."""
+    def move(self, x: np.ndarray, step: np.ndarray, error: np.ndarray | float = 0.0) -> np.ndarray:
+        """Step the free variables, and put each that ends within ``error`` of a bound on it."""
         target = x.copy()
         target[self.free] += step
         margin = _ROUNDINGS * EPS * np.maximum(abs(x), abs(target))
         margin[self.free] += error
         target = np.where(target <= self.lower + margin, self.lower, target)
         return np.where(target >= self.upper - margin, self.upper, target)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimality:
+    """How far an evaluation is from the first-order conditions.
+
+    Attributes:
+        residual: The 2-norm of the gradient, projected gradient or KKT conditions.
+        violation: The largest violation of a constraint. Like ``residual``, in the user's units.
+        multipliers: For the rows of ``Problem.linearize``, with the gradient as their sum.
+        gradient: The Lagrangian's gradient in the scaled variables.
+        scaled_residual: The residual in the scaled variables, in the objective's unit.
+    """
+
+    residual: float
+    violation: float
+    multipliers: np.ndarray
+    gradient: np.ndarray
+    scaled_residual: float
+
+
+UNKNOWN = Optimality(np.nan, np.nan, np.empty(0), np.empty(0), np.nan)
+
+
+def optimality_at(
+    problem: Problem, at: Evaluation, scales: np.ndarray, within: float = np.inf
+) -> Optimality:
+    """Measure the first-order conditions, with least-squares multipliers.
+
+    A constraint takes part in proportion to how near it is, and not at all beyond the scaled
+    distance ``within``.
+    """
+    if not at.finite:
+        return UNKNOWN
+    gradient, steps = at.gradients[0, problem.free], problem.linearize(at)
+    indices, signs, limits = steps.one_sided()
+    sizes = nonzero(norm(steps.rows * scales))
+    slacks = np.where((steps.lower == steps.upper)[indices], 0, np.maximum(-limits, 0))
+    is_bound = indices >= len(steps.rows) - len(problem.bounded)
+    counts = slacks / sizes[indices] <= np.where(
+        is_bound, min(within, _NEAR_BOUND if problem.has_constraints else _ON_BOUND), within
+    )
+    indices, signs, slacks, is_bound = (a[counts] for a in (indices, signs, slacks, is_bound))
+
+    normals = signs[:, None] * steps.rows[indices] * scales / sizes[indices, None]
+    weights = np.maximum(normals @ (gradient * scales), 0)
+    if not is_bound.all():
+        errors = np.where(indices < len(at.values) - 1, JACOBIAN_ERROR, _LINEAR_ERROR)
+        system = np.vstack([normals.T, np.diag(np.hypot(slacks / sizes[indices], errors))])
+        weights = nonnegative_least_squares(system, np.r_[gradient * scales, 0 * errors])
+    weights = weights / sizes[indices]
+    multipliers = np.bincount(indices, signs * weights, len(steps.rows)).astype(float)
+    remainder = gradient - multipliers @ steps.rows
+    remainder[steps.rows[indices[is_bound & (weights > 0) & (slacks == 0)]].any(0)] = 0
+
+    violations = steps.violation(0 * gradient)
+    scaled = [remainder * scales, weights * slacks, norm(gradient * scales) * violations / sizes]
+    return Optimality(
+        float(norm(np.r_[remainder, weights * slacks, violations])),
+        float(violations.max(initial=0)),
+        multipliers,
+        scaled[0],
+        float(norm(np.concatenate(scaled))),
+    )

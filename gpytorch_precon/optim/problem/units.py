@@ -1,6 +1,8 @@
 """Finding the typical size of each variable and function, so that the user's units do not matter.
 
-The deviations here, in decades, measured best on the CUTEst problems of the benchmark.
+Bounds may be loose, and a start or a slope may be near zero by chance. So each is only a hint, and
+the logarithms of all hints are fitted together by robust least squares, after Curtis and Reid's
+scaling of matrices. The constants were tuned together on the benchmark's CUTEst problems.
 """
 
 from dataclasses import dataclass, replace
@@ -8,41 +10,92 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import nonzero, norm
-from .evaluation import Evaluation
-from .hints import Hints, combined
-from .problem import Problem
+from .problem import Evaluation, Problem
 
-# How far each kind of hint is off: bounds or a start; how far it has moved; one slope; all
-# of a variable's slopes together; and a value over its slope, as a hint at the overall size.
-_SIZE, _REACHED, _SLOPE, _ALL_SLOPES, _VALUE = 0.3, 0.7, 1.0, 0.6, 1.5
-# The same for the curvature: if the variable is independent of the others, and what full coupling
-# adds. Few steps can look independent by chance, so their number is set against this one.
-_CURVATURE, _COUPLING, _FEW_STEPS = 0.1, 0.4, 4.0
-# A variable's size is this share of its bounds' width, and a first step this share of its size.
-_OF_WIDTH, _OF_SIZE = 0.25, 0.5
-# Bounds this many times wider than the start's room or size are only there to be safe. The size is
-# then this many times the start's.
-_LOOSE, _OF_START = 30, 3
-# Sizes with less than this deviation and range are taken as the user's own, even scaling.
-_EVEN_DEVIATION, _EVEN_RANGE = 0.6, 2.5
-# Of unevenness that only one kind of hint shows, this share is put down to chance, up to a limit.
-_CHANCE_SHARE, _CHANCE_DECADES = 0.5, 0.8
-# A unit step is absurd if the whole problem is smaller than the first of these, and would be lost
-# in rounding beside a start larger than the second.
-_TINY, _HUGE = 1e-2, 1e8
-# The curvature is read from this many of the latest steps.
-_STEPS = 12
+# The standard deviation of each kind of hint, in decades.
+_SIZE_ERROR = 0.3  # The width of the bounds, or the size of the start.
+_TRAVEL_ERROR = 0.7  # How far a variable has moved.
+_SLOPE_ERROR = 1.0  # The slope of one function.
+_ALL_SLOPES_ERROR = 0.6  # All of a variable's slopes together, since their errors are related.
+_VALUE_ERROR = 1.5  # A value over its slope, as a hint at the overall size.
+_CURVATURE_ERROR = 0.1  # The curvature along a variable that is independent of the others.
+_COUPLING_ERROR = 0.4  # What full coupling to the others adds to that.
+_PRIOR_SPREAD = 2.0  # Of a size with no hint, around the others.
+_FIRST_PRIOR_SPREAD = 5.0  # Wider in the first pass, so that a lone hint far from the rest counts.
+
+_LEVEL_WEIGHT = 1e-6  # Pulls the overall size towards 1, only so that the fit has a solution.
+_ABSOLUTE = 1e3  # The level weight of a row whose sizes are absolute, not proportional.
+_REWEIGHTINGS = 6  # Passes of the robust fit.
+
+_OF_WIDTH = 0.25  # size = _OF_WIDTH * (upper - lower).
+_OF_SIZE = 0.5  # first step = _OF_SIZE * size.
+_LOOSE = 30  # A size this many times the start's, or its distance to a bound, is not believed.
+_OF_START = 3  # Such a size is replaced by _OF_START * |x0|.
+_EVEN_DEVIATION = 0.6  # The user's scaling stands if the sizes deviate by fewer decades,
+_EVEN_RANGE = 2.5  # and also span fewer decades than this.
+_CHANCE_SHARE = 0.5  # Of unevenness that only one kind of hint shows, this share is ignored.
+_CHANCE_DECADES = 0.8  # The most that is ignored in that way.
+_TINY = 1e-2  # In a problem that is smaller than this, a first step of 1 would be absurd.
+_HUGE = 1e8  # Beside a start that is larger than this, a step of 1 would lose half its digits.
+_CURVATURE_STEPS = 12  # The curvature is read from this many of the latest steps.
+_FEW_STEPS = 4.0  # k steps may hide a coupling, so its variance grows by _FEW_STEPS / (k - 1).
 # Under constraints a variable can lack curvature and still be held. Its scale grows by at most this
 # factor, unless it has really moved further.
 _MOST_GROWTH = 5
-# A variable whose share of the steps is below this has moved by rounding alone.
-_UNMOVED = 1e-9
-# Slopes alone make a size at most this many decades larger than the median one.
-_MOST_DECADES = 4
-# Two hints at one variable that are this many decades apart cannot both be right.
-_CONFLICT = 3
-# A variable's slope times its value is negligible at this share of the largest such product.
-_NEGLIGIBLE_TERM = 1e-6
+_UNMOVED = 1e-9  # A variable with a smaller share of the steps has moved by rounding alone.
+_MOST_DECADES = 4  # Slopes alone make a size at most this much larger than the median one.
+_CONFLICT = 3  # Two hints at one variable that are this many decades apart cannot both be right.
+_NEGLIGIBLE_TERM = 1e-6  # |slope * x| is negligible at this share of the largest such product.
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """Rows of sizes (``k x d``), each proportional to the true ones up to its deviations.
+
+    A size that is not positive and finite is no hint.
+
+    Attributes:
+        deviations: The hints' errors in decades, broadcastable to the sizes.
+        doubt: At this many deviations from the rest, a hint's weight is halved.
+        level_weights: For each row, the inverse variance with which its factor is known to be 1.
+            ``None`` if the sizes are absolute.
+    """
+
+    sizes: np.ndarray
+    deviations: np.ndarray | float
+    doubt: float
+    level_weights: np.ndarray | float | None = None
+
+    @property
+    def known(self) -> np.ndarray:
+        return np.isfinite(self.sizes) & (self.sizes > 0)
+
+
+def combine_hints(*hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    """Return the decimal logarithms of the d sizes, and a mask of those that have any hint."""
+
+    def stack(part: str, default: float = 0.0) -> np.ndarray:
+        found = [(getattr(each, part), np.atleast_2d(each.sizes).shape) for each in hints]
+        return np.vstack([np.broadcast_to(default if v is None else v, s) for v, s in found])
+
+    sizes, doubts, known = stack("sizes"), stack("doubt"), stack("known")
+    logarithms, d = np.log10(np.where(known, sizes, 1)), sizes.shape[1]
+    weights = trusted = np.where(known, stack("deviations") ** -2, 0)
+    levels = firm = stack("level_weights", _ABSOLUTE)[:, 0]
+    pulls = np.full(d, _FIRST_PRIOR_SPREAD**-2)
+    for _ in range(_REWEIGHTINGS):
+        # Each row's factor is eliminated, which leaves d equations for the sizes.
+        shares = trusted / nonzero(trusted.sum(1) + firm)[:, None]
+        matrix = np.diag(trusted.sum(0) + pulls + _LEVEL_WEIGHT) - trusted.T @ shares
+        matrix -= np.outer(pulls, pulls / pulls.sum())
+        centred = logarithms - (shares * logarithms).sum(1, keepdims=True)
+        estimate = np.linalg.solve(matrix, (trusted * centred).sum(0))
+        factors = (shares * (logarithms - estimate)).sum(1)
+        misses = logarithms - estimate - factors[:, None]
+        trusted = weights / (1 + weights * (misses / doubts) ** 2)
+        firm = np.where(levels < _ABSOLUTE, levels / (1 + levels * factors**2), levels)
+        pulls = 1 / (_PRIOR_SPREAD**2 + (estimate - np.median(estimate)) ** 2 / 2)
+    return estimate, np.asarray(known.any(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +107,18 @@ class Units:
 
 
 @np.errstate(all="ignore")
-def first_scales(problem: Problem, first: Evaluation | None = None) -> np.ndarray:
-    """The length of a first step along each free variable."""
+def find_first_scales(problem: Problem, first: Evaluation | None = None) -> np.ndarray:
+    """Choose the length of a first step along each free variable."""
     if not problem.free.any():
         return np.empty(0)
     slopes = _slope_hints(problem, [] if first is None else [first])
     # Where the other hints agree with the user's scaling, the origin has no say.
-    estimate, hinted = combined(_size_hints(problem, use_origin=False), slopes)
+    estimate, hinted = combine_hints(_size_hints(problem, use_origin=False), slopes)
     if hinted.all() and _is_even(estimate):
         return np.full(len(estimate), _even_length(problem, first))
-    sizes, slopes = _reconciled(_size_hints(problem), slopes)
-    estimate, hinted = combined(sizes, slopes)
-    spread, by_slopes = (each - np.median(each) for each in (estimate, combined(slopes)[0]))
+    sizes, slopes = _reconcile(_size_hints(problem), slopes)
+    estimate, hinted = combine_hints(sizes, slopes)
+    spread, by_slopes = (each - np.median(each) for each in (estimate, combine_hints(slopes)[0]))
     # Good scaling also has starts and slopes that are small by chance, but seldom both at once.
     # Beside several known sizes, a small slope alone is no evidence at all.
     by_chance = (spread * _CHANCE_SHARE).clip(-_CHANCE_DECADES, _CHANCE_DECADES)
@@ -74,30 +127,30 @@ def first_scales(problem: Problem, first: Evaluation | None = None) -> np.ndarra
         hinted &= sizes.known | (estimate < np.median(estimate[sizes.known]))
     if _is_even(spread[hinted]):
         return np.full(len(estimate), _even_length(problem, first))
-    return _OF_SIZE * 10 ** _without_rounding(estimate, sizes)
+    return _OF_SIZE * 10 ** _cap_unconfirmed(estimate, sizes)
 
 
 @np.errstate(all="ignore")
-def adapted_scales(
+def adapt_scales(
     problem: Problem,
     first: np.ndarray,
     visited: list[Evaluation],
     steps: np.ndarray,
     changes: np.ndarray,
 ) -> np.ndarray:
-    """The ``first`` scales, corrected by the points visited and the curvature seen.
+    """Correct the ``first`` scales by the points visited and the curvature seen.
 
     ``steps`` and ``changes`` (of the Lagrangian's gradient) are ``k x d``. The median scale stays.
     """
     points = np.array([each.x[problem.free] for each in visited])
-    sizes = Hints(first, _SIZE, doubt=2)
+    sizes = Hints(first, _SIZE_ERROR, doubt=2)
     hints = [sizes]
     if np.ptp(first) > 0:
-        sizes, slopes = _reconciled(_size_hints(problem), _slope_hints(problem, visited))
+        sizes, slopes = _reconcile(_size_hints(problem), _slope_hints(problem, visited))
         moved = ~sizes.known * np.ptp([problem.x0[problem.free], *points], axis=0)
-        hints = [sizes, slopes, Hints(moved, _REACHED, doubt=1, level_weights=0.0)]
-    estimate = combined(*hints, *_curvature_hints(problem, first, steps, changes))[0]
-    change = _without_rounding(estimate, _size_hints(problem)) - np.log10(first)
+        hints = [sizes, slopes, Hints(moved, _TRAVEL_ERROR, doubt=1, level_weights=0.0)]
+    estimate = combine_hints(*hints, *_curvature_hints(problem, first, steps, changes))[0]
+    change = _cap_unconfirmed(estimate, _size_hints(problem)) - np.log10(first)
     change -= np.median(change)
     if problem.has_constraints:
         travel = np.ptp(points, axis=0) / first
@@ -114,6 +167,7 @@ def function_units(problem: Problem, recent: list[Evaluation], scales: np.ndarra
 
 
 def _size_hints(problem: Problem, use_origin: bool = True) -> Hints:
+    """The sizes that the bounds suggest and, with ``use_origin``, the distance of x0 from 0."""
     lower, upper, x0 = (a[problem.free] for a in (problem.lower, problem.upper, problem.x0))
     x = x0.clip(lower, upper)
     sizes, room = _OF_WIDTH * (upper - lower), np.minimum(x - lower, upper - x)
@@ -123,7 +177,7 @@ def _size_hints(problem: Problem, use_origin: bool = True) -> Hints:
         own = np.where(x0 != 0, abs(x0), np.where(x != 0, abs(x), room))
         sizes = np.where((own > 0) & (sizes > _LOOSE * own), _OF_START * own, sizes)
         sizes = np.where(is_boxed, sizes, own)
-    return Hints(sizes, _SIZE, doubt=2)
+    return Hints(sizes, _SIZE_ERROR, doubt=2)
 
 
 def _slope_hints(problem: Problem, evaluations: list[Evaluation]) -> Hints:
@@ -132,15 +186,17 @@ def _slope_hints(problem: Problem, evaluations: list[Evaluation]) -> Hints:
     values = problem.linear.violation(problem.x0.clip(problem.lower, problem.upper))
     if evaluations:
         first = evaluations[0].values
-        seen = [_telling_slopes(problem, each) for each in evaluations]
+        seen = [_informative_slopes(problem, each) for each in evaluations]
         slopes = np.vstack([np.max(seen, 0), slopes])
         values = np.r_[abs(first[0]), problem.violations(first), values]
     lengths = nonzero(values)[:, None] / slopes[:, problem.free]
-    deviations = np.maximum(_SLOPE, _ALL_SLOPES * np.sqrt(np.isfinite(lengths).sum(0)))
-    return Hints(lengths, deviations, doubt=1, level_weights=(values[:, None] > 0) / _VALUE**2)
+    deviations = np.maximum(_SLOPE_ERROR, _ALL_SLOPES_ERROR * np.sqrt(np.isfinite(lengths).sum(0)))
+    return Hints(
+        lengths, deviations, doubt=1, level_weights=(values[:, None] > 0) / _VALUE_ERROR**2
+    )
 
 
-def _telling_slopes(problem: Problem, at: Evaluation) -> np.ndarray:
+def _informative_slopes(problem: Problem, at: Evaluation) -> np.ndarray:
     """The slopes' sizes, less any that is tiny because the projected start is barely off zero."""
     slopes = abs(at.gradients)
     terms, is_projected = slopes * abs(at.x), (problem.x0 == 0) & (problem.start != 0)
@@ -152,7 +208,7 @@ def _curvature_hints(
 ) -> list[Hints]:
     """One over the root of each variable's curvature, trusted as far as the steps agree on it."""
     bends = np.einsum("kd,kd->k", steps, changes)
-    convex = np.flatnonzero(bends > 0)[-_STEPS:]
+    convex = np.flatnonzero(bends > 0)[-_CURVATURE_STEPS:]
     if len(convex) < 2:
         return []
     steps, changes = (each[convex] / np.sqrt(bends[convex, None]) for each in (steps, changes))
@@ -162,15 +218,17 @@ def _curvature_hints(
     agreement = (steps / moved * changes / bent).sum(0).clip(0, 1)
     coupling = np.sqrt((1 - agreement**2) * (1 + _FEW_STEPS / (len(convex) - 1)))
     sizes = np.sqrt(moved / bent)
-    return [Hints(sizes, _CURVATURE + _COUPLING * coupling, doubt=10, level_weights=0.0)]
+    return [
+        Hints(sizes, _CURVATURE_ERROR + _COUPLING_ERROR * coupling, doubt=10, level_weights=0.0)
+    ]
 
 
-def _reconciled(sizes: Hints, slopes: Hints) -> tuple[Hints, Hints]:
-    """Where a variable's size is far below what its slopes suggest, one of them is zero by chance.
+def _reconcile(sizes: Hints, slopes: Hints) -> tuple[Hints, Hints]:
+    """Drop one of two hints where a variable's size is far below what its slopes suggest.
 
-    The one that makes the variable unlike the others is dropped.
+    One of them is then near zero by chance: the one that makes the variable unlike the others.
     """
-    by_slopes, has_slope = combined(slopes)
+    by_slopes, has_slope = combine_hints(slopes)
     by_size, both = np.log10(sizes.sizes), sizes.known & has_slope
     if not sizes.known.any():
         return sizes, slopes
@@ -189,8 +247,8 @@ def _reconciled(sizes: Hints, slopes: Hints) -> tuple[Hints, Hints]:
     )
 
 
-def _without_rounding(logarithms: np.ndarray, sizes: Hints) -> np.ndarray:
-    """A slope that is zero but for rounding would make its variable's size absurdly large."""
+def _cap_unconfirmed(logarithms: np.ndarray, sizes: Hints) -> np.ndarray:
+    """Cap sizes that rest on slopes alone, since a slope may be zero but for rounding."""
     limit = np.quantile(logarithms, 0.5, method="higher") + _MOST_DECADES
     return np.where(sizes.known, logarithms, np.minimum(logarithms, limit))
 
@@ -202,7 +260,7 @@ def _is_even(logarithms: np.ndarray) -> bool:
 
 
 def _even_length(problem: Problem, first: Evaluation | None) -> float:
-    """A unit step, as in L-BFGS-B, unless the problem shows that to be absurd."""
+    """The first step of an evenly scaled problem: 1, as in L-BFGS-B, unless that is absurd."""
     size = float(norm(problem.start[problem.free]))
     diagonal = float(norm((problem.upper - problem.lower)[problem.free]))
     slope = 0.0 if first is None else float(norm(first.gradients[0, problem.free]))

@@ -3,50 +3,47 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..models.warm_start import WarmStart
+from .curvature import HessianGuess, Metric
 from .problem.arrays import norm
-from .problem.evaluation import Evaluation
-from .problem.hessian import HessianGuess, Metric
-from .problem.optimality import Optimality, optimality_at
-from .problem.problem import Problem
-from .problem.units import Units, adapted_scales, first_scales, function_units
+from .problem.problem import Evaluation, Optimality, Problem, optimality_at
+from .problem.units import Units, adapt_scales, find_first_scales, function_units
 
-# Only this many of the latest evaluations shape a step, so that its cost does not grow.
-_MEMORY = 150
-# A function's unit is its typical slope over this many of the latest evaluations.
-_RECENT = 10
-# Every state of a run has the same first scales, so they are found once for each problem.
-_FIRST_SCALES: WeakKeyDictionary[Problem, tuple[Evaluation | None, np.ndarray]] = (
-    WeakKeyDictionary()
-)
+_MEMORY = 150  # Only this many of the latest evaluations shape a step, so its cost does not grow.
+_RECENT = 10  # A function's unit is its typical slope over this many of the latest evaluations.
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The user's options. ``x_scale`` and ``max_step`` have an entry for each free variable.
+    """The checked options. ``x_scale`` and ``max_step`` have an entry for each free variable.
 
-    ``max_step`` caps the length of each run of ``moving_together`` variables, such as an atom's.
+    ``max_step`` caps the length of each group of ``moving_together`` variables, such as an atom's.
     """
 
     tol: float | None
-    maxfev: int
+    maxfev: float
     noisy: bool
     omega: float
     max_cond: float
     initial_radius: float | None
     x_scale: np.ndarray | None
     max_step: np.ndarray
-    hess0: HessianGuess | None = None
-    moving_together: int = 1
+    hess0: HessianGuess | None
+    moving_together: int
+
+    def first_scales(self, problem: Problem, first: Evaluation | None = None) -> np.ndarray:
+        """The variables' scales: as given, or else from ``hess0``, or else from the problem."""
+        if self.x_scale is not None:
+            return self.x_scale
+        return find_first_scales(problem, first) if self.hess0 is None else self.hess0.scales(first)
 
 
 @dataclass(frozen=True)
 class State:
-    """With the evaluations, all that decides the next point. Indices are into the history.
+    """All that decides the next point, beside the evaluations. Indices are into the history.
 
     Attributes:
         centre: The best evaluation, and the centre of the trust region.
@@ -61,7 +58,7 @@ class State:
         funnel: The best point when restoration last began. The run may not get as infeasible again.
         awaits_estimate: Under noise, whether the model has yet to judge the latest point.
         estimated_optimality: Under noise, the model's view of the best point.
-        warm_start: The hyperparameters of the last plain model.
+        warm_start: The hyperparameters of the last fitted GP, for the next fit to start from.
     """
 
     centre: int | None = None
@@ -81,42 +78,43 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """``history`` has been judged, and ``optimality`` has an entry for each of its evaluations.
+    """A problem, its evaluations so far, and what follows from them.
 
-    ``latest`` has been paid for but not judged. It may still lack its constraints.
+    Attributes:
+        first_scales: The variables' scales as the first finite evaluation showed them.
+        history: The evaluations that have been judged. ``optimality`` has an entry for each.
+        latest: An evaluation that is paid for but not judged. It may still lack its constraints.
+        known_units: The units for each (centre, restoration), shared by all runs with this history.
     """
 
     problem: Problem
     settings: Settings
+    first_scales: np.ndarray
     history: tuple[Evaluation, ...] = ()
     optimality: tuple[Optimality, ...] = ()
     state: State = field(default_factory=State)
     latest: Evaluation | None = None
+    known_units: dict[tuple[int | None, int | None], Units] = field(default_factory=dict)
 
     def with_state(self, **changes: Any) -> "Run":
-        changed = replace(self, state=replace(self.state, **changes))
-        keeps_units = not changes.keys() & {"centre", "restoration"}
-        return self._lending_to(changed) if keeps_units else changed
+        return replace(self, state=replace(self.state, **changes))
 
-    def with_latest(self, problem: Problem, latest: Evaluation) -> "Run":
-        return self._lending_to(replace(self, problem=problem, latest=latest))
+    def record(self, evaluation: Evaluation, optimality: Optimality, state: State) -> "Run":
+        """Add the judged form of the latest evaluation to the history."""
+        history, conditions = (*self.history, evaluation), (*self.optimality, optimality)
+        return Run(self.problem, self.settings, self.first_scales, history, conditions, state)
 
-    def _lending_to(self, other: "Run") -> "Run":
-        """``other``, which has the same history and centre, with what was computed from those."""
-        vars(other).update(
-            {key: item for key, item in vars(self).items() if key not in vars(other)}
-        )
-        return other
+    @property
+    def evaluations(self) -> tuple[Evaluation, ...]:
+        """All that have been paid for, judged or not."""
+        return self.history if self.latest is None else (*self.history, self.latest)
 
     @property
     def latest_is_whole(self) -> bool:
         """Whether there is a latest evaluation, and it has its constraints."""
-        sizes = self.problem.sizes
-        return (
-            self.latest is not None
-            and sizes is not None
-            and len(self.latest.values) == 1 + sum(sizes)
-        )
+        if self.latest is None or self.problem.sizes is None:
+            return False
+        return len(self.latest.values) == 1 + sum(self.problem.sizes)
 
     @property
     def centre(self) -> int:
@@ -139,30 +137,15 @@ class Run:
         return self.optimality[self.centre].residual if estimate is None else estimate
 
     def usable(self, end: int | None = None) -> list[int]:
-        """The centre, and the latest evaluations before ``end`` that a model can learn from."""
+        """Index the centre, and the latest evaluations before ``end`` that a model can use."""
         end = len(self.history) if end is None else end
         latest = range(max(end - _MEMORY, 0), end)
         kept = {i for i in latest if self.history[i].finite and not self.history[i].outlier}
         return sorted(kept | {self.centre} if end == len(self.history) or not kept else kept)
 
     @cached_property
-    def first_scales(self) -> np.ndarray:
-        """The variables' scales as the first evaluation showed them."""
-        return self.scales_from(next((e for e in self.history if e.finite), None))
-
-    def scales_from(self, first: Evaluation | None) -> np.ndarray:
-        problem, hess0 = self.problem, self.settings.hess0
-        if self.settings.x_scale is not None:
-            return self.settings.x_scale
-        known = _FIRST_SCALES.get(problem)
-        if known is None or known[0] is not first:
-            scales = first_scales(problem, first) if hess0 is None else hess0.scales(first)
-            known = _FIRST_SCALES[problem] = first, scales
-        return known[1]
-
-    @cached_property
     def metric(self) -> Metric | None:
-        """That of ``hess0`` at the best point, in the scaled units."""
+        """The metric that ``hess0`` defines at the best point, in the scaled units."""
         if self.settings.hess0 is None:
             return None
         metric = self.settings.hess0.at(self.best.x)
@@ -170,16 +153,22 @@ class Run:
 
     @cached_property
     def units(self) -> Units:
-        """They follow the run, but stand still during restoration, whose measure they define."""
+        """The present units. They stand still during restoration, whose measure they define."""
+        key = self.state.centre, self.state.restoration
+        if key not in self.known_units:
+            self.known_units[key] = self._find_units()
+        return self.known_units[key]
+
+    def _find_units(self) -> Units:
         usable, scales = self.usable(self.state.restoration), self.first_scales
         # Noise would swamp the changes of gradient that show the curvature.
         is_given = self.settings.x_scale is not None or self.settings.hess0 is not None
         if not is_given and not self.settings.noisy and len(usable) > 1:
-            scales = self._adapted(usable)
+            scales = self._adapt_scales(usable)
         recent = [self.history[i] for i in usable[-_RECENT:]]
         return Units(scales, function_units(self.problem, recent, scales))
 
-    def _adapted(self, usable: list[int]) -> np.ndarray:
+    def _adapt_scales(self, usable: list[int]) -> np.ndarray:
         history, free = self.history, self.problem.free
         weights = self.lagrangian_weights(self.optimality[usable[-1]].multipliers)
         pairs = [(history[i], history[o]) for i in usable if (o := history[i].origin) is not None]
@@ -187,7 +176,7 @@ class Run:
         changes = np.array([weights @ (end.gradients - start.gradients) for end, start in pairs])
         changes = changes.reshape(steps.shape)
         visited = [self.first, *(start for _, start in pairs), history[usable[-1]]]
-        return adapted_scales(
+        return adapt_scales(
             self.problem, self.first_scales, visited, steps[:, free], changes[:, free]
         )
 
@@ -197,15 +186,15 @@ class Run:
         return optimality_at(self.problem, self.best, self.units.variables)
 
     def lagrangian_weights(self, multipliers: np.ndarray) -> np.ndarray:
-        """Its weights on the objective and the nonlinear constraints."""
+        """The Lagrangian's weights on the objective and the nonlinear constraints, ``1 + m``."""
         return np.r_[1, -multipliers[: len(self.best.values) - 1]]
 
     def scaled_step(self, evaluation: Evaluation, origin: Evaluation | None = None) -> np.ndarray:
-        """From ``origin``, which is the best point by default."""
+        """The step to ``evaluation`` in the scaled variables, from ``origin`` or the best point."""
         return (evaluation.x - (origin or self.best).x)[self.problem.free] / self.units.variables
 
     def scaled_gradients(self, evaluation: Evaluation) -> np.ndarray:
-        """Of each function, in its own unit, along the scaled variables: ``(1 + m) x d``."""
+        """Each function's gradient in the scaled variables and its own unit, ``(1 + m) x d``."""
         return evaluation.gradients[:, self.problem.free] * self.units.variables
 
     def violation(self, values: np.ndarray) -> Any:
@@ -217,13 +206,13 @@ class Run:
 
     @cached_property
     def extent(self) -> float:
-        """The size of the problem in the scaled variables: the way gone, or else a first step."""
+        """The problem's size in the scaled variables: the distance travelled, or a first step."""
         travel = float(norm(self.scaled_step(self.first)))
         return max(travel, min(self.distance_from_origin, 1.0)) or 1.0
 
     @property
     def distance_from_origin(self) -> float:
-        """That of the best point, in the scaled variables. It sets the rounding of a step."""
+        """The best point's norm in the scaled variables, which sets the rounding of a step."""
         return float(norm(self.best.x[self.problem.free] / self.units.variables))
 
     def latest_steps(self, count: int) -> list[tuple[Evaluation, Evaluation]]:

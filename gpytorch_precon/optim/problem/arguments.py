@@ -1,25 +1,34 @@
-"""Reading a problem from SciPy's forms of bounds and constraints."""
+"""Reading the user's problem from SciPy's forms of bounds and constraints."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from torch import Tensor
 
-from .arrays import EPS, as_array, as_point, for_each_variable, norm
-from .polyhedron import Polyhedron
+from .arrays import EPS, Numbers, as_array, as_point, for_each_variable, norm
 from .problem import Nonlinear, Problem
-from .units import first_scales
+from .qp import Polyhedron
+from .units import find_first_scales
+
+Constraint: TypeAlias = LinearConstraint | NonlinearConstraint | dict[str, Any]
+Constraints: TypeAlias = Constraint | Iterable[Constraint] | None
+BoundsLike: TypeAlias = Bounds | Iterable[tuple[float | None, float | None]] | None
 
 
-def read_problem(x0: Any, bounds: Any, constraints: Any, x_scale: Any = None) -> Problem:
+def read_problem(
+    x0: Numbers, bounds: BoundsLike, constraints: Constraints, x_scale: Numbers | None
+) -> Problem:
+    """Check the arguments, and move the start inside the bounds and the linear constraints."""
     point = as_point(x0, "x0")
     lower, upper = _read_bounds(bounds, point.shape)
     linear = [(np.empty((0, point.size)), np.empty(0), np.empty(0), np.empty(0, int))]
     nonlinear = []
-    single = isinstance(constraints, dict | LinearConstraint | NonlinearConstraint)
-    for position, constraint in enumerate([constraints] if single else constraints or ()):
+    constraints = constraints or ()
+    is_single = isinstance(constraints, dict) or not np.iterable(constraints)
+    for position, constraint in enumerate([constraints] if is_single else constraints):
         if isinstance(constraint, LinearConstraint):
             rows, *limits = _read_linear(constraint, point.size)
             linear.append((rows, limits[0], limits[1], np.full(len(rows), position)))
@@ -39,19 +48,22 @@ def read_problem(x0: Any, bounds: Any, constraints: Any, x_scale: Any = None) ->
     )
     if not problem.linear.violation(problem.start).any():
         return problem
-    given = read_sizes(x_scale, "x_scale", problem.shape)
-    scales = first_scales(problem) if given is None else given[problem.free]
+    given = read_sizes(x_scale, "x_scale", problem)
+    scales = find_first_scales(problem) if given is None else given
     return replace(problem, start=_nearest_feasible(problem, scales))
 
 
-def read_sizes(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    """A positive number for each variable. Only ``max_step`` may be infinite."""
+def read_sizes(
+    value: Numbers | None, name: str, problem: Problem, may_be_infinite: bool = False
+) -> np.ndarray | None:
+    """Read one positive number, or one for each variable, and return those of the free ones."""
     if value is None:
         return None
-    sizes = for_each_variable(as_array(value, name), f"{name} must be a number or several", shape)
-    if not ((sizes > 0) & (np.isfinite(sizes) | (name == "max_step"))).all():
+    expected = f"{name} must be a number or several"
+    sizes = for_each_variable(as_array(value, name), expected, problem.shape)
+    if not ((sizes > 0) & (np.isfinite(sizes) | may_be_infinite)).all():
         raise ValueError(f"{name} must be positive and finite; got {value!r}.")
-    return sizes
+    return sizes[problem.free]
 
 
 def _nearest_feasible(problem: Problem, scales: np.ndarray) -> np.ndarray:
@@ -61,14 +73,14 @@ def _nearest_feasible(problem: Problem, scales: np.ndarray) -> np.ndarray:
     for _ in range(2):
         nearest = problem.linear_steps(x).through(np.diag(scales)).project(0 * scales)
         if nearest is not None:
-            x = problem.moved(x, scales * nearest[0], EPS**0.75 * norm(nearest[0]) * scales)
+            x = problem.move(x, scales * nearest[0], EPS**0.75 * norm(nearest[0]) * scales)
     if not problem.admits(x, scales):
         raise ValueError("The bounds and linear constraints must leave a feasible point; got none.")
     return x
 
 
-def _limits(
-    lower: Any, upper: Any, name: str, size: int | None = None
+def _read_limits(
+    lower: Numbers, upper: Numbers, name: str, size: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = as_array(lower, name).ravel(), as_array(upper, name).ravel()
     size = max(lower.size, upper.size) if size is None else size
@@ -83,17 +95,17 @@ def _limits(
     return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
 
 
-def _read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _read_bounds(bounds: BoundsLike, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     d = int(np.prod(shape))
     if bounds is None:
-        return _limits(-np.inf, np.inf, "bounds", d)
+        return _read_limits(-np.inf, np.inf, "bounds", d)
     if isinstance(bounds, Bounds):
         expected = f"bounds must have {d} limits a side"
         lower, upper = (
             for_each_variable(as_array(side, "bounds"), expected, shape)
             for side in (bounds.lb, bounds.ub)
         )
-        return _limits(lower, upper, "bounds", d)
+        return _read_limits(lower, upper, "bounds", d)
     try:
         pairs = [
             (-np.inf if low is None else float(low), np.inf if high is None else float(high))
@@ -103,21 +115,21 @@ def _read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.nd
         raise ValueError(
             f"bounds must be Bounds or {d} (min, max) pairs; got {bounds!r}."
         ) from None
-    return _limits([low for low, _ in pairs], [high for _, high in pairs], "bounds", d)
+    return _read_limits([low for low, _ in pairs], [high for _, high in pairs], "bounds", d)
 
 
 def _read_linear(constraint: LinearConstraint, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = np.atleast_2d(as_array(constraint.A, "A LinearConstraint's A"))
     if rows.shape[1] != d or not np.isfinite(rows).all():
         raise ValueError(f"A LinearConstraint's A must be finite, with {d} columns; got {rows}.")
-    return rows, *_limits(constraint.lb, constraint.ub, "A LinearConstraint", len(rows))
+    return rows, *_read_limits(constraint.lb, constraint.ub, "A LinearConstraint", len(rows))
 
 
-def _read_nonlinear(constraint: Any, position: int) -> Nonlinear:
+def _read_nonlinear(constraint: NonlinearConstraint | dict[str, Any], position: int) -> Nonlinear:
     if isinstance(constraint, NonlinearConstraint):
         if np.any(constraint.keep_feasible):
             raise ValueError("keep_feasible must be False for a NonlinearConstraint; got True.")
-        limits = _limits(constraint.lb, constraint.ub, "A NonlinearConstraint")
+        limits = _read_limits(constraint.lb, constraint.ub, "A NonlinearConstraint")
         jac = constraint.jac if callable(constraint.jac) else None
         return Nonlinear(constraint.fun, jac, (), *limits, position)
     kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
@@ -126,6 +138,7 @@ def _read_nonlinear(constraint: Any, position: int) -> Nonlinear:
             "constraints must be LinearConstraint, NonlinearConstraint, or dicts with a 'type' of "
             f"'eq' or 'ineq', 'fun', and optionally 'jac' and 'args'; got {constraint!r}."
         )
-    limits = _limits(0, 0 if kind == "eq" else np.inf, "constraints")
-    args = tuple(constraint.get("args", ()))
-    return Nonlinear(constraint.get("fun"), constraint.get("jac"), args, *limits, position)
+    limits = _read_limits(0, 0 if kind == "eq" else np.inf, "constraints")
+    if not np.iterable(args := constraint.get("args", ())):
+        raise ValueError(f"In constraints, 'args' must be a sequence; got {args!r}.")
+    return Nonlinear(constraint.get("fun"), constraint.get("jac"), tuple(args), *limits, position)
