@@ -10,8 +10,9 @@ from ase.cluster import Icosahedron
 from ase.io import read
 from ase.optimize import BFGS
 from ase.optimize.optimize import RestartError
-from atoms import relax
-from structures import MOLECULES
+from rdkit import Chem
+from rdkit.Chem import AllChem
+from tblite.ase import TBLite
 
 from gpytorch_precon.integrations.ase import GPOptimizer
 from gpytorch_precon.integrations.ase.force_field import Springs
@@ -79,11 +80,36 @@ def test_it_finds_the_energy_that_bfgs_does_in_fewer_calls(name):
     assert len(ours.calc.visited) <= len(theirs.calc.visited)
 
 
-def test_a_molecule_takes_half_the_calls_and_never_climbs():
-    (ours, is_relaxed, rise), (theirs, _, _) = (
-        relax(MOLECULES["ethanol"](0), each) for each in (GPOptimizer, BFGS)
-    )
-    assert is_relaxed and ours < theirs / 2 and rise < 1
+def energies_on_the_way(kind, start):
+    atoms, energies = start.copy(), []
+    atoms.calc = TBLite(method="GFN2-xTB", verbosity=0)
+    optimizer = kind(atoms, logfile=None)
+    optimizer.attach(lambda: energies.append(atoms.get_potential_energy()))
+    assert optimizer.run(fmax=0.01, steps=200)
+    return energies
+
+
+def test_ethanol_on_which_the_model_hessian_was_tuned_takes_half_the_steps():
+    graph = Chem.AddHs(Chem.MolFromSmiles("CCO"))
+    AllChem.EmbedMolecule(graph, randomSeed=1)
+    start = Atoms("C2OH6", graph.GetConformer().GetPositions())
+    ours, theirs = (energies_on_the_way(kind, start) for kind in (GPOptimizer, BFGS))
+    assert len(ours) < len(theirs) / 2 and ours[-1] == pytest.approx(theirs[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["CH3COOH", "C2H6SO"])
+def test_other_molecules_end_at_bfgss_minimum(name):
+    start = build.molecule(name)
+    start.rattle(0.05, seed=0)
+    ours, theirs = (energies_on_the_way(kind, start) for kind in (GPOptimizer, BFGS))
+    assert ours[-1] == pytest.approx(theirs[-1], abs=1e-3)
+    assert ours[-1] == pytest.approx(min(ours), abs=1e-5)
+
+
+def test_a_bad_maxstep_is_named():
+    for maxstep in (0, "far"):
+        with pytest.raises(ValueError, match="maxstep must be a positive length"):
+            GPOptimizer(cluster(), maxstep=maxstep)
 
 
 def test_the_log_the_trajectory_observers_and_maxstep(tmp_path):

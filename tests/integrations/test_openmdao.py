@@ -3,7 +3,9 @@
 import numpy as np
 import openmdao.api as om
 import pytest
-from wing_models import aerodynamic
+from openaerostruct.aerodynamics.aero_groups import AeroPoint
+from openaerostruct.geometry.geometry_group import Geometry
+from openaerostruct.meshing.mesh_generator import generate_mesh
 
 from gpytorch_precon.integrations.openmdao import GPDriver
 
@@ -144,9 +146,29 @@ def test_several_objectives_are_refused():
         solved(problem, GPDriver())
 
 
+def twisted_wing(scaler):
+    """The least drag of a rectangular wing at a fixed lift, by its twist."""
+    mesh = generate_mesh({"num_x": 2, "num_y": 9, "wing_type": "rect", "symmetry": True})
+    wing = {"name": "wing", "mesh": mesh, "symmetry": True, "S_ref_type": "projected"}
+    wing |= {"twist_cp": np.zeros(4), "t_over_c_cp": [0.12], "c_max_t": 0.3, "k_lam": 0.05}
+    wing |= {"CL0": 0.0, "CD0": 0.0, "with_viscous": False, "with_wave": False}
+    problem = om.Problem(reports=False)
+    model = problem.model
+    model.add_subsystem("wing", Geometry(surface=wing))
+    model.add_subsystem("point", AeroPoint(surfaces=[wing]), promotes_inputs=["alpha", "v", "rho"])
+    for name, value, units in [("alpha", 3, "deg"), ("v", 50, "m/s"), ("rho", 1.2, "kg/m**3")]:
+        model.set_input_defaults(name, value, units)
+    for target in ("wing.def_mesh", "aero_states.wing_def_mesh"):
+        model.connect("wing.mesh", f"point.{target}")
+    model.add_design_var("wing.twist_cp", lower=-10, upper=10)
+    model.add_constraint("point.wing_perf.CL", equals=0.4)
+    model.add_objective("point.wing_perf.CD", scaler=scaler)
+    return problem
+
+
 def test_a_wing_with_no_scalers():
-    ours, result = solved(aerodynamic(scaled=False), GPDriver())
-    theirs, other = solved(aerodynamic(scaled=True), slsqp())
+    ours, result = solved(twisted_wing(scaler=None), GPDriver())
+    theirs, other = solved(twisted_wing(scaler=1e4), slsqp())
     drag = "point.wing_perf.CD"
     assert result.success and result.model_evals < other.model_evals
     assert ours.get_val(drag) == pytest.approx(theirs.get_val(drag), rel=1e-7)
