@@ -6,16 +6,18 @@ know them by. ``tests/hosts/test_gpytorch.py`` fails if a release changes any of
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from inspect import currentframe, signature
 from types import FrameType
 from typing import Any
 
-from gpytorch import settings
+from gpytorch import Module, settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import MaskedLinearOperator
@@ -25,6 +27,10 @@ from .linear_operator import ExactMaskedOperator, Index, MaskIndexing
 
 # The keywords that Kernel.__init__ reads. It drops any other without a warning.
 KERNEL_ARGUMENTS = {*signature(Kernel.__init__).parameters, "param_transform"} - {"kwargs"}
+# The marginal log likelihood accepts only subclasses of this.
+GaussianLikelihoodBase = _GaussianLikelihoodBase
+# What every GPyTorch module holds: its hooks, its training flag, its registries and the like.
+MODULE_BOOKKEEPING = frozenset(vars(Module()))
 # Between a sum and one of its terms, each frame is of these modules or of our package.
 _SUM_MODULES = ("gpytorch.kernels.kernel", "gpytorch.kernels.scale_kernel", "gpytorch.module")
 _OUR_PREFIX = __name__.partition(".")[0] + "."
@@ -163,3 +169,32 @@ class ExactPredictionStrategy(DefaultPredictionStrategy):
         cross = to_dense(test_train_covar)[..., observed]
         explained = cross @ MaskedLinearOperator(train, observed, observed).solve(cross.mT)
         return to_linear_operator(to_dense(test_test_covar) - explained)
+
+
+def copy_priors(source: Module, target: Module, like: Tensor) -> None:
+    """Register the priors of ``source`` itself, and not of its children, on ``target``."""
+    for name, (prior, closure, setter) in source._priors.items():
+        target.register_prior(name, prior.to(like), closure, setter)
+
+
+def share_contents(kernel: Kernel, twin: Kernel) -> Kernel:
+    """Give ``twin`` the parameters, priors and settings of ``kernel``, in containers of its own."""
+    contents = vars(kernel).items()
+    vars(twin).update({k: copy(v) if isinstance(v, dict | set) else v for k, v in contents})
+    return twin
+
+
+def has_own_batch_shape(module: Module) -> bool:
+    """True if the module stores a batch shape, and does not only take one from its parts."""
+    return bool(vars(module).get("_batch_shape" if isinstance(module, Kernel) else "batch_shape"))
+
+
+def init_without_broadcast(
+    normal: MultitaskMultivariateNormal, mean: Tensor, covariance: LinearOperator
+) -> None:
+    """Construct ``normal`` from a ``... x q x C`` mean and a covariance that already matches it.
+
+    The constructor's attempt to broadcast them slows a small training step.
+    """
+    normal._output_shape, normal._interleaved = mean.shape, True
+    MultivariateNormal.__init__(normal, mean.flatten(-2), covariance)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.blocks import squared_distances
+from ..linalg.cholesky import solve_lower
 from ..linalg.factors import Selection
-from ..linalg.triangular import solve_lower
 
 
 @dataclass(frozen=True)

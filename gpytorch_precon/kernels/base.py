@@ -23,12 +23,12 @@ from .covariance import Covariance, Radial
 from .kernel_operator import KernelOperator, LazyKernelOperator, MixedSumOperator
 from .structure import (
     Leaf,
-    covariance_of,
-    expanded,
+    build_covariance,
+    expand_kernel,
     is_preconditioned,
     memory_limit_of,
-    nuggets_for,
     placements,
+    resolve_nuggets,
     used_inputs,
 )
 
@@ -53,7 +53,7 @@ class _DerivativeKernel(Kernel):
         if diag:
             return covariance.diagonal((x1 - x2).mT.unsqueeze(-1)).squeeze(-1).mT.flatten(-2)
         n, d = x1.shape[-2:]
-        nuggets = nuggets_for(self, n, d, x1.dtype) if same and n > 0 else None
+        nuggets = resolve_nuggets(self, n, d, x1.dtype) if same and n > 0 else None
         operator, max_memory = covariance.operator(x1, x2), memory_limit_of(self)
         if nuggets and stock_sum and not is_preconditioned(stock_sum.kernel):
             return MixedSumOperator(operator.to_dense(), nuggets.general, max_memory)
@@ -74,8 +74,8 @@ class _DerivativeKernel(Kernel):
                 )
             kept = _derivatives_of(stock_sum, kept if columns is None else columns[kept].tolist())
         if len(kept) == d:
-            return covariance_of(self, x1.new_ones(d), columns, selected=True), x1, x2
-        covariance = covariance_of(self, x1.new_ones(d), columns, selected=True, kept=kept)
+            return build_covariance(self, x1.new_ones(d), columns, selected=True), x1, x2
+        covariance = build_covariance(self, x1.new_ones(d), columns, selected=True, kept=kept)
         return covariance, x1[..., kept], x2[..., kept]
 
     def __call__(
@@ -93,7 +93,7 @@ class _DerivativeKernel(Kernel):
 
     def expand_batch(self, *sizes: int | torch.Size) -> Kernel:
         batch = torch.Size(cast(tuple[int, ...], sizes) if isinstance(sizes[0], int) else sizes[0])
-        return self if batch == self.batch_shape else expanded(self, batch)
+        return self if batch == self.batch_shape else expand_kernel(self, batch)
 
     def __add__(self, other: Kernel) -> Kernel:
         # A stock kernel has derivatives if it gives two outputs for a point with one input.

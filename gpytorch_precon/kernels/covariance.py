@@ -43,7 +43,7 @@ class Covariance(ABC):
         """The prior variances of the value and each derivative, ``... x (d+1)``."""
 
     @abstractmethod
-    def scaled(self, weight: Tensor) -> "Covariance":
+    def scale_by(self, weight: Tensor) -> "Covariance":
         """Return this covariance times ``weight``, which has only batch dimensions."""
 
     @abstractmethod
@@ -126,7 +126,7 @@ class Radial(Covariance):
         phi, a, _ = self.profile(self.rate.new_zeros(*self.rate.shape[:-1], 1, 1))
         return torch.cat([phi.squeeze(-1), a.squeeze(-1) * self.rate.square()], -1)
 
-    def scaled(self, weight: Tensor) -> "Radial":
+    def scale_by(self, weight: Tensor) -> "Radial":
         return replace(self, weight=weight if self.weight is None else weight * self.weight)
 
     def frequencies(self, shape: torch.Size) -> Tensor:
@@ -167,8 +167,8 @@ class Sum(Covariance):
     def variances(self) -> Tensor:
         return self.first.variances() + self.second.variances()
 
-    def scaled(self, weight: Tensor) -> "Sum":
-        return Sum(self.first.scaled(weight), self.second.scaled(weight))
+    def scale_by(self, weight: Tensor) -> "Sum":
+        return Sum(self.first.scale_by(weight), self.second.scale_by(weight))
 
     def frequencies(self, shape: torch.Size) -> Tensor:
         share = self.first.variances()[..., :1] / self.variances()[..., :1]
@@ -218,8 +218,8 @@ class Product(Covariance):
         derivatives = first[..., 1:] * second[..., :1] + second[..., 1:] * first[..., :1]
         return torch.cat([first[..., :1] * second[..., :1], derivatives], -1)
 
-    def scaled(self, weight: Tensor) -> "Product":
-        return Product(self.first.scaled(weight), self.second)
+    def scale_by(self, weight: Tensor) -> "Product":
+        return Product(self.first.scale_by(weight), self.second)
 
     def frequencies(self, shape: torch.Size) -> Tensor:
         return self.first.frequencies(shape) + self.second.frequencies(shape)

@@ -114,7 +114,7 @@ def used_inputs(kernel: Kernel, d: int, selected: bool = False) -> list[int]:
     return sorted(used)
 
 
-def covariance_of(
+def build_covariance(
     kernel: Kernel,
     unit: Tensor,
     columns: Tensor | None = None,
@@ -130,9 +130,9 @@ def covariance_of(
         return kernel.radial(unit.shape[-1] if columns is None else len(columns)).embed(
             unit, columns, kept
         )
-    parts = [covariance_of(part, unit, columns, selected, kept) for part in _parts(kernel)]
+    parts = [build_covariance(part, unit, columns, selected, kept) for part in _parts(kernel)]
     if isinstance(kernel, ScaleKernel):
-        return parts[0].scaled(kernel.outputscale.to(unit.dtype))
+        return parts[0].scale_by(kernel.outputscale.to(unit.dtype))
     return reduce(Sum if isinstance(kernel, AdditiveKernel) else Product, parts)
 
 
@@ -148,7 +148,7 @@ def overall_scales(kernel: Kernel) -> list[ScaleKernel]:
     return list(dict.fromkeys(chain(*by_part))) if all(by_part) else []
 
 
-def nuggets_for(
+def resolve_nuggets(
     kernel: Kernel,
     n: int,
     d: int,
@@ -176,7 +176,7 @@ def memory_limit_of(kernel: Kernel) -> float | None:
     return max((limit for limit in limits if limit is not None), default=None)
 
 
-def expanded(kernel: Kernel, batch: torch.Size) -> Kernel:
+def expand_kernel(kernel: Kernel, batch: torch.Size) -> Kernel:
     """Copy ``kernel``, with parameters of its own for each member of ``batch``."""
     # Kernel.expand_batch leaves members sharing memory, and mishandles sums and active_dims.
     kernel = deepcopy(kernel)

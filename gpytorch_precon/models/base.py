@@ -26,12 +26,12 @@ from ..inference.prior import Prior
 from ..inference.scales import measure_scales
 from ..kernels.structure import (
     Leaf,
-    covariance_of,
+    build_covariance,
     is_preconditioned,
     memory_limit_of,
-    nuggets_for,
     overall_scales,
     placements,
+    resolve_nuggets,
 )
 from ..linalg.memory import check_max_memory
 from ..linalg.modes import outside_inference_mode
@@ -332,7 +332,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
         """The prior at the present parameters: differentiable in them, or else ``frozen`` there."""
         module = deepcopy(self.covar_module).requires_grad_(False) if frozen else self.covar_module
         outputscale = self.output_unit.square() * self.raw_outputscale.exp()
-        kernel = covariance_of(module, self.input_unit).scaled(outputscale)
+        kernel = build_covariance(module, self.input_unit).scale_by(outputscale)
         variances, ripples, trend = kernel.variances(), None, None
         if self.ripples is not None:
             ripples = self.ripples.covariance(variances[..., 0])
@@ -434,7 +434,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
         self, kernel: Kernel, shape: torch.Size, max_cond: float | None, nugget: Nugget | None
     ) -> float:
         X, n = self._data.observations.X, self._solver.points_per_system(shape)
-        return nuggets_for(kernel, n, X.shape[-1], X.dtype, max_cond, nugget).own
+        return resolve_nuggets(kernel, n, X.shape[-1], X.dtype, max_cond, nugget).own
 
     def _nugget_for(self, shape: torch.Size) -> float:
         """η for targets of this shape."""

@@ -10,7 +10,7 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..hosts.gpytorch_models import MODULE_BOOKKEEPING
+from ..hosts.gpytorch import MODULE_BOOKKEEPING
 from ..hosts.pytorch import own_modules, own_tensors
 from ..inference.data import Observations
 from ..inference.predictor import Predictor

@@ -11,7 +11,7 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..hosts.gpytorch_models import init_without_broadcast
+from ..hosts.gpytorch import init_without_broadcast
 from ..inference.data import KnownNoise, Observations
 from ..inference.prediction import BOTH, VALUE, prior_covariance
 from ..inference.prior import Prior

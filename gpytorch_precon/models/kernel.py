@@ -18,7 +18,7 @@ from gpytorch.kernels import (
 from torch import Tensor
 from torch.nn import ModuleList
 
-from ..hosts.gpytorch_models import share_contents
+from ..hosts.gpytorch import share_contents
 from ..kernels.base import PreconditionedRadialKernelGrad
 from ..kernels.profiles import (
     PreconditionedMatern52KernelGrad,
@@ -27,7 +27,7 @@ from ..kernels.profiles import (
 )
 from ..kernels.structure import (
     Placement,
-    expanded,
+    expand_kernel,
     is_preconditioned,
     log_positive,
     overall_scales,
@@ -66,7 +66,7 @@ def prepare_kernel(kernel: Kernel | None, X: Tensor, batch: torch.Size) -> Kerne
             f"got {tuple(kernel.batch_shape)}. Expand train_X to match."
         )
     if any(placement.leaf.batch_shape != batch for placement in placements(kernel)):
-        kernel = expanded(kernel, batch)
+        kernel = expand_kernel(kernel, batch)
     return kernel.to(X)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Normal
 from torch.nn import Parameter
 
-from ..hosts.gpytorch_models import GaussianLikelihoodBase, copy_priors
+from ..hosts.gpytorch import GaussianLikelihoodBase, copy_priors
 from ..inference.prior import LearnedNoise
 from .data import NoiseKind
 from .distributions import Moments

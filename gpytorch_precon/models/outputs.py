@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..hosts.gpytorch_models import has_own_batch_shape
+from ..hosts.gpytorch import has_own_batch_shape
 from ..hosts.pytorch import own_tensors
 
 

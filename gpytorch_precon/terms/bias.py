@@ -177,9 +177,9 @@ class _ErrorCovariance(Covariance):
     def variances(self) -> Tensor:
         return pad(self.offset + self.field + self.potential.variances()[..., 1:], (1, 0))
 
-    def scaled(self, weight: Tensor) -> "_ErrorCovariance":
+    def scale_by(self, weight: Tensor) -> "_ErrorCovariance":
         offset, field = (part * weight.unsqueeze(-1) for part in (self.offset, self.field))
-        return _ErrorCovariance(offset, field, self.field_rate, self.potential.scaled(weight))
+        return _ErrorCovariance(offset, field, self.field_rate, self.potential.scale_by(weight))
 
     def frequencies(self, shape: torch.Size) -> Tensor:
         raise ValueError("An error in the gradients is no part of the function, and has no paths.")

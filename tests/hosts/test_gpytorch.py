@@ -7,13 +7,15 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from gpytorch import settings
+from gpytorch import Module, settings
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
+from gpytorch.priors import GammaPrior
 from kernels.stock_model import StockGP
-from linear_operator.operators import MaskedLinearOperator
+from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from oracles import assert_close, rand, wave_data
 
 from gpytorch_precon import (
@@ -24,7 +26,11 @@ from gpytorch_precon import (
 from gpytorch_precon.hosts.gpytorch import (
     KERNEL_ARGUMENTS,
     ExactPredictionStrategy,
+    copy_priors,
+    has_own_batch_shape,
+    init_without_broadcast,
     is_interleaved,
+    share_contents,
 )
 from gpytorch_precon.hosts.linear_operator import ExactMaskedOperator
 
@@ -143,3 +149,41 @@ def test_a_stock_likelihood_adds_its_noise_in_a_form_that_we_recognize(rank):
     prior = MultitaskMultivariateNormal(torch.zeros(4, 3), RBF()(torch.rand(4, 2)))
     noisy = MultitaskGaussianLikelihood(3, rank=rank)(prior)
     assert type(noisy.lazy_covariance_matrix) is DiagonallyScaledLinearOperator
+
+
+def test_copied_priors_are_the_modules_own():
+    source, target = GaussianLikelihood(noise_prior=GammaPrior(1.0, 1.0)), Module()
+    source.register_prior("own", GammaPrior(2.0, 3.0), "noise")
+    copy_priors(source, target, rand(1))
+    assert [(name, prior.rate) for name, _, prior, _, _ in target.named_priors()] == [("own", 3)]
+
+
+def test_a_twin_shares_parameters_but_not_their_registry():
+    kernel = RBFKernel(ard_num_dims=2, active_dims=[0, 2])
+    twin = share_contents(kernel, RBFKernel())
+    twin.register_prior("own", GammaPrior(2.0, 3.0), "lengthscale")
+    assert twin.raw_lengthscale is kernel.raw_lengthscale
+    assert (twin.active_dims.tolist(), list(kernel.named_priors())) == ([0, 2], [])
+
+
+def test_a_sum_only_borrows_its_batch_shape():
+    kernel = RBFKernel(batch_shape=torch.Size([2]))
+    assert (has_own_batch_shape(kernel), has_own_batch_shape(kernel + kernel)) == (True, False)
+
+
+def test_the_short_constructor_sets_all_that_the_full_one_does():
+    mean, covariance = rand(3, 2), DiagLinearOperator(rand(6))
+    full = MultitaskMultivariateNormal(mean, covariance)
+    short = object.__new__(MultitaskMultivariateNormal)
+    init_without_broadcast(short, mean, covariance)
+    assert vars(short).keys() == vars(full).keys()
+    assert torch.equal(short.log_prob(0 * mean), full.log_prob(0 * mean))
+
+
+def test_the_constructor_and_the_hook_that_the_model_skips_hold_only_what_it_replaces():
+    model = ExactGP(rand(3, 1), rand(3), GaussianLikelihood())
+    own = vars(model).keys() - vars(Module()).keys()
+    assert own == {"train_inputs", "_train_targets", "prediction_strategy"}
+    model.prediction_strategy = "stale"
+    model._clear_cache()
+    assert model.prediction_strategy is None

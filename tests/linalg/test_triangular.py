@@ -2,7 +2,7 @@ import pytest
 import torch
 from oracles import assert_close, randn
 
-from gpytorch_precon.linalg.triangular import inverse_from_cholesky, solve_lower
+from gpytorch_precon.linalg.cholesky import inverse_from_cholesky, solve_lower
 
 
 @pytest.mark.parametrize("shape", [(5,), (960,), (2, 801)])
