@@ -62,7 +62,7 @@ from .stock_transforms import (
     value_moments,
 )
 from .transforms import Transforms
-from .validation import as_variances, check_inputs, parse_training_data
+from .validation import as_variances, parse_training_data
 
 _STATE_FORMAT = 1
 _REBUILD = "Pass it to a new model."
@@ -168,7 +168,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
             output_indices = check_indices(output_indices, self.num_outputs, "output_indices")
         posterior = self._query(X, VALUE, observation_noise).posterior(output_indices)
         if posterior_transform is not None:
-            return posterior_transform(posterior=posterior, X=X)
+            return posterior_transform(posterior=posterior, X=self._data.parse_points(X))
         return posterior
 
     def gradient_posterior(self, X: Tensor, observation_noise: bool | Tensor = False) -> Posterior:
@@ -177,8 +177,8 @@ class _GradientGP(ExactGP, GPyTorchModel):
 
     def __call__(self, X: Tensor) -> ValueNormal:
         """The posterior of the latent value. As in GPyTorch, several outputs are a batch."""
-        query = Query(*self._freeze(), self.max_memory, self._data.align_points(X), VALUE)
-        return query.latent().normal(joint=False)
+        points = self._data.align_points(self._data.parse_points(X))
+        return Query(*self._freeze(), self.max_memory, points, VALUE).latent().normal(joint=False)
 
     def transform_inputs(self, X: Tensor, input_transform: InputTransform | None = None) -> Tensor:
         transform = self._freeze().transforms.inputs if input_transform is None else input_transform
@@ -187,8 +187,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
     def _query(
         self, X: Tensor, components: slice, noise: bool | Tensor, as_data: bool = False
     ) -> Query:
-        if self.num_outputs > 1:
-            check_inputs(X, "X", self._data.observations.X)
+        X = self._data.parse_points(X)
         points = self._data.align_points(add_output_dim(X, self.num_outputs))
         if self.training:
             self.eval()

@@ -15,12 +15,13 @@ from ..linalg.modes import outside_inference_mode
 from .outputs import add_output_dim, select_outputs, split_outputs
 from .transforms import Transforms
 from .validation import (
+    as_points,
     as_variances,
     check_batch,
-    check_inputs,
     check_outputs,
     check_training_data,
     parse_noise,
+    promote,
 )
 
 
@@ -115,8 +116,8 @@ class TrainingData:
         old = self.observations if inputs is None or targets is None else self._observations
         if isinstance(inputs, tuple | list) and len(inputs) == 1:
             (inputs,) = inputs
-        X, Y = old.X if inputs is None else inputs, old.Y if targets is None else targets
-        check_inputs(X, "inputs", old.X)
+        X = old.X if inputs is None else as_points(inputs, "inputs", old.X)
+        Y = old.Y if targets is None else promote(targets, old.Y)
         # Data may come as the constructor takes it, or as train_inputs and train_targets hold it.
         dims, outputs = len(self.batch_shape) + 2, self.outputs
         if inputs is not None and X.dim() == dims:
@@ -155,8 +156,8 @@ class TrainingData:
 
     def parse_new_points(self, X: Tensor, Y: Tensor, noise: Tensor | float | None) -> Observations:
         """Check what ``condition_on_observations`` was given, and copy it into the inner shapes."""
-        outputs = self.outputs
-        check_inputs(X, "X", self.observations.X)
+        X, outputs = self.parse_points(X), self.outputs
+        Y = promote(Y, X)
         check_outputs(Y, X, "Y", "X", outputs=outputs)
         for name, tensor in (("X", X), ("Y", Y)):
             check_batch(tensor.shape[:-2], self.batch_shape, name, "the model")
@@ -168,14 +169,16 @@ class TrainingData:
             known = parse_noise(noise, Y, "noise", outputs, may_cover_values_only=may_learn)
         return Observations(add_output_dim(X, outputs), Y, known).clone()
 
+    def parse_points(self, X: Tensor) -> Tensor:
+        """Check a user's points, and give them the data's dtype and the shape ``... x q x d``."""
+        return as_points(X, "X", self._observations.X)
+
     def align_points(self, X: Tensor) -> Tensor:
-        """Check test points, and copy them to the whole batch shape, outputs included.
+        """Copy parsed points to the whole batch shape, outputs included.
 
         A copy is needed since a posterior computes its covariance only when it is asked to.
         """
-        data = self.observations
-        check_inputs(X, "X", data.X)
-        batch = check_batch(X.shape[:-2], data.batch_shape, "X", "the model")
+        batch = check_batch(X.shape[:-2], self._observations.batch_shape, "X", "the model")
         return X.clone().expand(*batch, -1, -1)
 
     def _infer_noise(self, data: Observations, Y: Tensor) -> KnownNoise | None:

@@ -29,9 +29,7 @@ from .outputs import add_output_dim, join_outputs
 from .paths import PosteriorPath
 from .solvers import ExactSolver
 from .stock_transforms import check_for_fantasies
-from .validation import (
-    check_batch,
-)
+from .validation import check_batch, promote
 
 
 class GradientEnhancedGP(_GradientGP, FantasizeMixin):
@@ -118,7 +116,8 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
 
         As for ``SingleTaskGP``, they have been through a nonlinear outcome transform.
         """
-        q, d = inputs.shape[-2:]
+        inputs = self._data.parse_points(inputs)
+        (q, d), targets = inputs.shape[-2:], promote(targets, inputs)
         outcomes, has_gradients = self._data.transforms.outcomes, targets.shape[-2:] == (q, d + 1)
         if self.num_outputs > 1 or (has_gradients and (q == d + 1 or outcomes is not None)):
             raise ValueError(
@@ -149,6 +148,7 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
         components, outputs = BOTH if with_gradients else VALUE, self.num_outputs
         if (transform := self._data.transforms.inputs) is not None:
             check_for_fantasies(transform)
+        X = self._data.parse_points(X)
         if X.shape[-2] == 0:
             batch = check_batch(X.shape[:-2], self.batch_shape, "X", "the model")
             return self.condition_on_observations(
@@ -177,7 +177,8 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
         data, transforms = self._data.observations, self._data.transforms
         if X is self.train_inputs[0]:
             return self._training_normal(X)
-        points, slopes = transforms.points(self._data.align_points(X), True, data.Y.shape[-1] > 1)
+        X = self._data.align_points(self._data.parse_points(X))
+        points, slopes = transforms.points(X, True, data.Y.shape[-1] > 1)
         return prior_moments(self._build_prior(), points, data.Y.shape[-1]).chain(slopes).normal()
 
     def _training_normal(self, X: Tensor) -> JointNormal:
@@ -196,6 +197,7 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
         if not self.training:
             return self.forward(X) if settings.prior_mode.on() else super().__call__(X)
         inputs = self.train_inputs[0]
+        X = X if X is inputs else self._data.parse_points(X)
         if X is not inputs and not (X.shape[-2:] == inputs.shape[-2:] and (inputs == X).all()):
             raise ValueError(
                 "In training mode X must be the training inputs; got others. "

@@ -10,7 +10,7 @@ from ..inference.prior import Prior
 from ..kernels.blocks import differences, flatten_blocks
 from ..linalg.cholesky import CholeskyFactor
 from .transforms import Transforms
-from .validation import check_inputs
+from .validation import as_points
 
 # As many as BoTorch's own paths have features.
 _FREQUENCIES = 1024
@@ -59,7 +59,7 @@ class PosteriorPath(SamplePath):
         return torch.stack(columns, -1)
 
     def forward(self, X: Tensor) -> Tensor:
-        check_inputs(X, "X", self._data.X)
+        X = as_points(X, "X", self._data.X)
         X = X[(None,) * (len(self._data.batch_shape) + 2 - X.dim())]
         X = self._transforms.points(X, as_data=False, slopes=False)[0]
         left = self._data.layout.components > 1

@@ -21,6 +21,29 @@ def check_inputs(X: Tensor, name: str, like: Tensor | None = None) -> None:
         _refuse(X, ~X.isfinite(), name, "finite", "Drop that point")
 
 
+def as_points(X: Tensor, name: str, like: Tensor) -> Tensor:
+    """``X`` as checked points for a model of ``like``, ``... x q x d``.
+
+    As in GPyTorch, a vector is q points if there is one input.
+    """
+    X = promote(X, like)
+    if isinstance(X, Tensor) and X.dim() == 1 and like.shape[-1] == 1:
+        X = X.unsqueeze(-1)
+    check_inputs(X, name, like)
+    return X
+
+
+def promote(tensor: Tensor, like: Tensor) -> Tensor:
+    """``tensor`` in the dtype of ``like``, if torch's arithmetic would take it there.
+
+    Anything else is left for the checks to refuse, so that float64 is never rounded unasked.
+    """
+    if not isinstance(tensor, Tensor) or tensor.dtype == like.dtype:
+        return tensor
+    is_narrower = torch.promote_types(tensor.dtype, like.dtype) == like.dtype
+    return tensor.to(like.dtype) if is_narrower else tensor
+
+
 def check_outputs(
     Y: Tensor, X: Tensor, name: str, x_name: str, width: int | None = None, outputs: int = 1
 ) -> None:

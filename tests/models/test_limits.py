@@ -59,7 +59,7 @@ def test_bad_arguments_are_named(arguments, message):
         GradientEnhancedGP(**{"train_X": X, "train_Y": Y, **arguments})
 
 
-@pytest.mark.parametrize("points", [X[:, :1], X[0], X.float(), with_entry(X, torch.nan)])
+@pytest.mark.parametrize("points", [X[:, :1], X[0], X.numpy(), with_entry(X, torch.nan)])
 def test_bad_test_points_are_named(points):
     with pytest.raises(ValueError, match="X must"):
         GradientEnhancedGP(X, Y).posterior(points)
