@@ -61,6 +61,7 @@ from .stock_transforms import (
     prepare_outcome_transform,
     value_moments,
 )
+from .tracing import freeze_for_trace
 from .transforms import Transforms
 from .validation import as_variances, parse_training_data
 
@@ -195,6 +196,8 @@ class _GradientGP(ExactGP, GPyTorchModel):
 
     def _freeze(self) -> Frozen:
         """The data under the present prior, which is factorized anew only if either has changed."""
+        if torch.jit.is_tracing():
+            return freeze_for_trace(self)
         data, nugget, owner = self._data.observations, self.nugget, self._data
         if settings.detach_test_caches.off():
             latent = owner.transforms.to_latent(data)[0]

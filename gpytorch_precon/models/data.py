@@ -53,6 +53,11 @@ class TrainingData:
 
     def replace(self, data: Observations, is_conditioned: bool = False) -> None:
         """Hold ``data`` from now on, unchecked."""
+        if torch.jit.is_tracing():
+            raise ValueError(
+                "A trace takes the training data for constants. Build or condition the model "
+                "first, and trace only its predictions."
+            )
         self._observations, self.is_conditioned = data, is_conditioned
         self._views: _Views | None = None
 

@@ -40,6 +40,15 @@ class Query:
     def posterior(self, indices: list[int] | None = None) -> Posterior:
         """The outputs at ``indices``, or all, side by side."""
         transforms, outputs = self.transforms, self.transforms.outputs
+        has_slopes = transforms.inputs is not None or self.predictor.prior.trend is not None
+        needs_autograd = transforms.outcomes is not None or (
+            has_slopes and self.components != VALUE
+        )
+        if needs_autograd and torch.jit.is_tracing():
+            raise ValueError(
+                "A trace cannot record autograd, which undoes an outcome_transform and takes the "
+                "slopes of an input_transform or a mean_module. Trace model(X), the latent value."
+            )
         latent = self.latent()
         if indices is not None and outputs > 1:
             latent, transforms = latent.select_outputs(indices), transforms.select_outputs(indices)
