@@ -8,6 +8,8 @@ from botorch.models.transforms.outcome import OutcomeTransform
 
 # The stacklevel that takes a warning from custom_fit, past fit_gpytorch_mll, to the user's line.
 CALLER_OF_FIT = 3
+# The same from a function that draw_matheron_paths reaches through its dispatcher.
+CALLER_OF_PATHS = 4
 
 
 def is_linear(transform: OutcomeTransform) -> bool:

@@ -10,6 +10,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch import settings
 from gpytorch.kernels import Kernel
@@ -53,6 +54,7 @@ from .outputs import (
     join_outputs,
     select_parameters,
 )
+from .paths import PriorPath
 from .posterior import Query
 from .solvers import Solver
 from .stock_transforms import (
@@ -571,6 +573,13 @@ class _GradientGP(ExactGP, GPyTorchModel):
     def _supports_cache_root(self) -> bool:
         """BoTorch's cached root falls back on absolute jitter, but perturbed inputs need it."""
         return getattr(self._data.transforms.inputs, "is_one_to_many", False)
+
+
+@DrawKernelFeaturePaths.register(_GradientGP)
+def _draw_prior_paths(model: _GradientGP, sample_shape: torch.Size, **options: Any) -> PriorPath:
+    if unknown := sorted(options.keys() - {"num_features", "weight_generator"}):
+        raise ValueError(f"Prior paths take num_features and weight_generator; got {unknown}.")
+    return PriorPath(model._freeze(), sample_shape, **options)
 
 
 def _refuse_none(value: object, name: str) -> None:
