@@ -129,25 +129,23 @@ class _GradientGP(ExactGP, GPyTorchModel):
         self._register_transforms()
 
         latent = self._data.latent()
-        scales, d = measure_scales(latent), train_X.shape[-1]
+        scales = measure_scales(latent)
         self.raw_mean = Parameter(torch.zeros_like(scales.centre))
         self.raw_outputscale = Parameter(torch.zeros_like(scales.centre))
         self.register_buffer("input_unit", affine.coefficient.abs().expand_as(scales.spans).clone())
         self.register_buffer("output_centre", scales.centre)
         self.register_buffer("output_unit", scales.output)
         self.register_buffer("state_format", torch.tensor(_STATE_FORMAT, device=train_X.device))
-        # With d >= n, a level for each input is poorly determined and bars the subspace route.
-        levels = d if d < solver.points_per_fit(data.Y.shape) else 1
         own_likelihood = RelativeNoiseLikelihood(
             scales.centre,
             self._data.noise_kind,
             likelihood,
-            levels,
+            self._count_noise_levels(),
             self._read_noise,
             self._write_noise,
+            self._measure_noise_unit,
         )
         self._attach("likelihood", own_likelihood)
-        self._set_noise_unit()
         self._set_kernel(covar_module, scales.from_spans)
         self.register_module("ripples", None)
         self.register_module("bias", GradientBias(scales.centre) if biased_gradients else None)
@@ -300,13 +298,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
             return child
         child._data.select_outputs(indices)
         child._register_transforms()
-        owners: list[Module | None] = [
-            child,
-            child.likelihood,
-            child.likelihood.noise_covar,
-            child.ripples,
-            child.bias,
-        ]
+        owners = [child, child.likelihood, child.likelihood.noise_covar, child.ripples, child.bias]
         owners += [part for part in child.covar_module.modules() if isinstance(part, Kernel)]
         if self._has_trend and is_stock_mean(child.mean_module):
             owners += [child.mean_units, child.mean_module]
@@ -315,7 +307,9 @@ class _GradientGP(ExactGP, GPyTorchModel):
             child._attach(
                 "mean_module", SelectedMeans(child.mean_module, self.num_outputs, indices)
             )
-        select_parameters([m for m in owners if m is not None], self.raw_mean.shape, indices)
+        select_parameters(
+            [m for m in owners if isinstance(m, Module)], self.raw_mean.shape, indices
+        )
         check_no_batched_settings(child)
         return child
 
@@ -405,17 +399,23 @@ class _GradientGP(ExactGP, GPyTorchModel):
     def _log_unit_of_scale_kernel(self) -> Tensor:
         return self._units_of_part(self._is_stock_kernel)[1].log() - 2 * self.output_unit.log()
 
-    def _set_noise_unit(self) -> None:
-        if self.likelihood._is_stock:
-            variance = self._units_of_part(is_stock_part=True)[1]
-            self.likelihood.noise_unit.copy_(variance.unsqueeze(-1))
+    def _measure_noise_unit(self) -> Tensor:
+        return self._units_of_part(is_stock_part=True)[1]
+
+    def _count_noise_levels(self) -> int:
+        """With d >= n, a level for each input is poorly determined and bars the subspace route."""
+        data = self._data.observations
+        d = data.X.shape[-1]
+        return d if d < self._solver.points_per_fit(data.Y.shape) else 1
 
     def _prepare_for_fit(self) -> None:
         """Drop what a loaded state or conditioning left, and that a new fit makes obsolete."""
         check_kernel(self.covar_module, self._data.observations.X.shape[-1])
         # A fit depends on the data in ways that autograd does not follow.
         self._data.is_conditioned, self._cache = False, PredictionCache()
-        self._set_noise_unit()
+        if self.likelihood._prepare_for_fit(self._count_noise_levels()):
+            # A few steps from one shared level would not find levels that are decades apart.
+            self._was_fitted = False
         if not isinstance(self.raw_outputscale, Parameter):
             self.raw_outputscale.copy_(self._log_unit_of_scale_kernel())
 

@@ -6,6 +6,7 @@ from copy import deepcopy
 from typing import Any
 
 import torch
+from gpytorch import Module
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
@@ -15,6 +16,7 @@ from torch.nn import Parameter
 
 from ..hosts.gpytorch import GaussianLikelihoodBase, copy_priors
 from ..inference.prior import LearnedNoise
+from ..kernels.structure import log_positive
 from .data import NoiseKind
 from .distributions import Moments
 from .validation import as_variances, check_batch
@@ -23,8 +25,8 @@ from .validation import as_variances, check_batch
 _INITIAL_RATIO = 1e-4
 _STOCK_MEMBERS = ("raw_noise", "noise_covar", "task_noises", "second_noise", "gradient_noise")
 _NOISE_ADVICE = (
-    "Assign likelihood.noise to start the values' noise. To limit it, pass the model a "
-    "GaussianLikelihood(noise_constraint=...), and to fix it, train_Yvar."
+    "Assign likelihood.noise to start the values' noise. To limit it, call "
+    "likelihood.noise_covar.register_constraint, and to fix it, pass train_Yvar."
 )
 
 
@@ -34,7 +36,8 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
     A ratio has no units, needs no floor, and keeps the closed form of the output scale.
     ``raw_gradient_noise`` has a level for each input, or one for all. Known noise belongs to the
     data, and has no parameter here. A user's ``GaussianLikelihood`` lends its ``noise_covar`` to
-    the values, whose noise is then that module's, times ``noise_unit``.
+    the values, whose noise is then that module's, times ``noise_unit``. Without one, a constraint
+    or a prior that is registered on ``noise_covar`` gives the values' noise that form too.
 
     Args:
         like: Has the model's batch shape, dtype and device.
@@ -44,6 +47,7 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
         read: Gives the noise of a new value (``batch x 1``) in the user's units, which only the
             model knows.
         write: Sets it.
+        measure_unit: Gives the ``noise_unit`` that suits the present data, ``batch``.
     """
 
     def __init__(
@@ -54,9 +58,11 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
         gradient_levels: int,
         read: Callable[[], Tensor],
         write: Callable[[Tensor | float], None],
+        measure_unit: Callable[[], Tensor],
     ) -> None:
         super().__init__(noise_covar=None)
-        self._kind, self._is_stock, self._read, self._write = kind, stock is not None, read, write
+        self._kind, self._read, self._write, self._measure_unit = kind, read, write, measure_unit
+        super().__setattr__("noise_covar", _NoiseCovar(self))
         initial = torch.full_like(like, math.log(_INITIAL_RATIO)).unsqueeze(-1)
         if stock is not None:
             self._adopt(stock, initial)
@@ -72,7 +78,50 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
             stock.raw_noise.data = stock.raw_noise.data.expand(like.shape).clone()
         super().__setattr__("noise_covar", stock.noise_covar.to(like))
         copy_priors(stock, self, like)
-        self.register_buffer("noise_unit", torch.ones_like(like))
+        self.register_buffer("noise_unit", self._measure_unit().unsqueeze(-1).clone())
+
+    @property
+    def _is_stock(self) -> bool:
+        return not isinstance(self.noise_covar, _NoiseCovar)
+
+    def _register_on_noise(self, register: Callable[[Module], None]) -> None:
+        """Call ``register`` on a stock ``noise_covar``. A ratio first makes way for one."""
+        if self._is_stock:
+            register(self.noise_covar)
+            return
+        if self._kind is not NoiseKind.LEARNED:
+            raise ValueError(
+                "The values' noise is given by train_Yvar, so it takes no constraint or prior. "
+                "Leave train_Yvar out to learn it."
+            )
+        if any(self.named_priors()):
+            raise ValueError(
+                "This changes the units of likelihood.noise, so it must come before any prior on "
+                "the likelihood itself. Register that afterwards."
+            )
+        parameter, present = self.raw_value_noise, self._read().detach()
+        stock = GaussianLikelihood(None, log_positive(), parameter.shape[:-1]).to(parameter)
+        register(stock.noise_covar)
+        self._adopt(stock, parameter)
+        constraint = self.noise_covar.raw_noise_constraint
+        if constraint.initial_value is None:
+            # The noise stays if it may. A bound has no raw value, so there it starts anew.
+            raw = constraint.inverse_transform((present / self.noise_unit).clamp(*constraint))
+            self.raw_noise.data = raw.nan_to_num(0, 0, 0)
+        # An optimizer may already hold the parameter, and a user may have frozen it.
+        parameter.data, self.noise_covar.raw_noise = self.raw_noise.data, parameter
+        del self.raw_value_noise
+
+    def _prepare_for_fit(self, gradient_levels: int) -> bool:
+        """Suit the present data, and say whether the gradients' noise has gained levels by that."""
+        if self._is_stock:
+            self.noise_unit.copy_(self._measure_unit().unsqueeze(-1))
+        if self._kind is NoiseKind.KNOWN:
+            return False
+        raw = self.raw_gradient_noise
+        if gains := raw.requires_grad and raw.shape[-1] < gradient_levels:
+            raw.data, raw.grad = raw.data.repeat_interleave(gradient_levels, -1), None
+        return gains
 
     @property
     def raw_noise(self) -> Parameter:
@@ -160,6 +209,43 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
             if own.shape[-1] != stored.shape[-1] and 1 in (own.shape[-1], stored.shape[-1]):
                 own.data, own.grad = own.new_zeros(*own.shape[:-1], stored.shape[-1]), None
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class _NoiseCovar:
+    """Stands where GPyTorch has a module for the values' noise, while ours is a ratio or known.
+
+    It is no module, so that it adds nothing to a state dict.
+    """
+
+    _likelihood: RelativeNoiseLikelihood
+
+    def __init__(self, likelihood: RelativeNoiseLikelihood) -> None:
+        vars(self)["_likelihood"] = likelihood
+
+    def register_constraint(self, *args: Any, **kwargs: Any) -> None:
+        self._likelihood._register_on_noise(lambda to: to.register_constraint(*args, **kwargs))
+
+    def register_prior(self, *args: Any, **kwargs: Any) -> None:
+        self._likelihood._register_on_noise(lambda to: to.register_prior(*args, **kwargs))
+
+    def initialize(self, **values: Tensor | float) -> None:
+        for name, value in values.items():
+            setattr(self, name, value)
+
+    def _find_owner(self, name: str, error: type[Exception]) -> Module:
+        # Copying looks attributes up before there is a likelihood.
+        likelihood = vars(self).get("_likelihood")
+        if likelihood is not None and name == "noise":
+            return likelihood
+        if likelihood is not None and not name.startswith("_") and likelihood._is_stock:
+            return likelihood.noise_covar
+        raise error(f"This likelihood's noise_covar has no {name}. {_NOISE_ADVICE}")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._find_owner(name, AttributeError), name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self._find_owner(name, ValueError), name, value)
 
 
 def check_likelihood(likelihood: object, has_known_noise: bool) -> None:
