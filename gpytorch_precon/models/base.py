@@ -550,6 +550,13 @@ class _GradientGP(ExactGP, GPyTorchModel):
                 self.ripples = None
         elif self.ripples is None:
             self.ripples = Ripples(self.input_unit)
+        # At one point, the values' known variance is a lone number, which covers the gradient too.
+        # So a loop's first model has no noise to learn, and its later ones have.
+        key, kind = prefix + "likelihood.raw_gradient_noise", self._data.noise_kind
+        if kind is NoiseKind.KNOWN_FOR_VALUES and prefix + "state_format" in state_dict:
+            state_dict.setdefault(key, self.likelihood.raw_gradient_noise)
+        elif kind is NoiseKind.KNOWN and self._data.observations.X.shape[-2] == 1:
+            state_dict.pop(key, None)
         super()._load_from_state_dict(state_dict, prefix, *args)
         # With assign=True, the parameters have taken the state's dtype and device.
         self._data.convert(lambda tensor: tensor.to(self.output_unit))
