@@ -71,7 +71,6 @@ _STATE_FORMAT = 1
 _REBUILD = "Pass it to a new model."
 # Assigning these would have no effect, so it raises, and says what to do instead.
 _NOT_ASSIGNABLE = {
-    "input_transform": _REBUILD,
     "outcome_transform": _REBUILD,
     "mean_module": _REBUILD,
     "train_Yvar": _REBUILD,
@@ -360,6 +359,8 @@ class _GradientGP(ExactGP, GPyTorchModel):
         for name, transform in named.items():
             if transform is not None:
                 self._attach(name, transform)
+            elif hasattr(self, name):
+                Module.__delattr__(self, name)
 
     def _set_kernel(self, kernel: Kernel | None, lengthscales: Tensor) -> None:
         data = self._data.observations
@@ -481,11 +482,20 @@ class _GradientGP(ExactGP, GPyTorchModel):
         if name == "covar_module":
             spans = measure_scales(self._data.latent()).from_spans
             self._set_kernel(value, average_to(spans, self.input_unit.shape))
+        elif name == "input_transform":
+            self._data.set_input_transform(value)
+            self._register_transforms()
         else:
             super().__setattr__(name, value)
 
+    def __delattr__(self, name: str) -> None:
+        if name in ("input_transform", "outcome_transform") and hasattr(self, name):
+            setattr(self, name, None)
+        else:
+            super().__delattr__(name)
+
     def add_module(self, name: str, module: Module | None) -> None:
-        if name in _NOT_ASSIGNABLE or name == "covar_module":
+        if name in _NOT_ASSIGNABLE or name in ("covar_module", "input_transform"):
             setattr(self, name, module)
         else:
             super().add_module(name, module)

@@ -7,12 +7,14 @@ from enum import Enum, auto
 from typing import Any, Self
 
 import torch
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from ..hosts.pytorch import count_edits
 from ..inference.data import KnownNoise, Observations
 from ..linalg.modes import outside_inference_mode
 from .outputs import add_output_dim, select_outputs, split_outputs
+from .stock_transforms import exchange_input_transform
 from .transforms import Transforms
 from .validation import (
     as_points,
@@ -147,6 +149,9 @@ class TrainingData:
         data = Observations(X, Y, noise).clone()
         self.transforms.check(data)
         self.replace(data)
+
+    def set_input_transform(self, transform: InputTransform | None) -> None:
+        self._transforms = exchange_input_transform(self.transforms, transform, self.observations)
 
     def set_value_noise(self, noise: Tensor | float) -> None:
         """Replace the known variances of the values."""

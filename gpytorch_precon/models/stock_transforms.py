@@ -1,6 +1,7 @@
 """Taking in BoTorch's transforms: some are refused, and those that only set units are absorbed."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import deepcopy
 from enum import Enum
 from typing import NamedTuple
@@ -25,7 +26,8 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from ..hosts.botorch import count_inputs, is_linear
-from .transforms import SelectedOutcomes, acts_on_each_coordinate, fill_missing
+from ..inference.data import Observations
+from .transforms import SelectedOutcomes, Transforms, acts_on_each_coordinate, fill_missing
 
 _INPUT_ADVICE = "Transform train_X yourself, and the gradients by the chain rule."
 _OUTCOME_ADVICE = "Transform the values yourself, and the gradients by the chain rule."
@@ -48,20 +50,59 @@ def prepare_input_transform(
     identity = Affine(X.new_zeros(X.shape[-1]), X.new_ones(X.shape[-1]))
     if transform is None:
         return identity, None
-    if not isinstance(transform, InputTransform):
-        raise ValueError(
-            f"input_transform must be one of BoTorch's; got {type(transform).__name__}."
-        )
-    for part in _input_parts(transform):
-        _check_part(part, X.shape[-1])
-    with torch.no_grad():
-        transform.to(X).train()(X.detach())
-    transform.eval()
+    _check_parts(transform, X.shape[-1])
+    _train(transform, X)
     if _is_affine(transform):
         columns = getattr(transform, "indices", slice(None))
         offset = _place(identity.offset, transform.offset, columns, outputs)
         coefficient = _place(identity.coefficient, transform.coefficient, columns, outputs)
         return Affine(offset, coefficient), None
+    _check_coordinates(transform, X)
+    return identity, transform
+
+
+def exchange_input_transform(
+    transforms: Transforms, new: InputTransform | None, data: Observations
+) -> Transforms:
+    """``transforms`` with ``new`` for its inputs, if the latent data stays as it is.
+
+    The hyperparameters describe that data, so only what happens to test points may change.
+    """
+    if new is not None:
+        X = data.X if transforms.outputs == 1 else data.X.select(-3, 0)
+        _check_parts(new, X.shape[-1])
+        if new.to(X).training:
+            _train(new, X)
+        _check_coordinates(new, X)
+    exchanged = Transforms(new, transforms.outcomes, transforms.outputs)
+    with torch.no_grad():
+        before, after = (each.to_latent(data)[0] for each in (transforms, exchanged))
+    pairs = (before.X, after.X), (before.Y, after.Y)
+    if not all(torch.allclose(*pair, rtol=0, atol=0, equal_nan=True) for pair in pairs):
+        raise ValueError(
+            "input_transform can be changed only if the training data is transformed as before, "
+            "as by new perturbations; pass any other to a new model. A lone Normalize was "
+            "absorbed, so leave it out of the new transform."
+        )
+    return exchanged
+
+
+def _train(transform: InputTransform | OutcomeTransform, data: Tensor) -> None:
+    with torch.no_grad():
+        transform.to(data).train()(data.detach())
+    transform.eval()
+
+
+def _check_parts(transform: InputTransform, d: int) -> None:
+    if not isinstance(transform, InputTransform):
+        raise ValueError(
+            f"input_transform must be one of BoTorch's; got {type(transform).__name__}."
+        )
+    for part in _input_parts(transform):
+        _check_part(part, d)
+
+
+def _check_coordinates(transform: InputTransform, X: Tensor) -> None:
     # A copy, since some transforms remember their last call.
     in_training = deepcopy(transform).preprocess_transform
     if in_training(X).shape[-2:] != X.shape[-2:] or not acts_on_each_coordinate(in_training, X):
@@ -69,7 +110,6 @@ def prepare_input_transform(
             "input_transform must act on each input alone, as Log10 and Warp do; "
             f"{type(transform).__name__} mixes, adds or drops inputs. {_INPUT_ADVICE}"
         )
-    return identity, transform
 
 
 def check_for_fantasies(transform: InputTransform) -> None:
@@ -144,15 +184,16 @@ def prepare_outcome_transform(
             f"got {type(transform).__name__}. {_OUTCOME_ADVICE}"
         )
     if all(type(part) is Standardize for part in _outcome_parts(transform)):
+        # The model never applies it, so one of another shape does no harm. Its owner may read it.
+        with suppress(RuntimeError):
+            _train(transform, values)
         return Standardized.ALL, None
     try:
-        with torch.no_grad():
-            transform.to(values).train()(values.detach())
+        _train(transform, values)
     except RuntimeError as error:
         raise ValueError(
             f"outcome_transform must suit the values alone, of shape {tuple(values.shape)}: {error}"
         ) from error
-    transform.eval()
     if not acts_on_each_coordinate(lambda Y: transform(Y)[0], fill_missing(values)):
         raise ValueError(
             "outcome_transform must act on each value alone, as Log and Bilog do; "
