@@ -20,6 +20,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module, Parameter
 
+from ..hosts.botorch import is_read_by_proximal
 from ..inference.data import Observations, average_to
 from ..inference.prediction import GRADIENT, VALUE
 from ..inference.predictor import Predictor
@@ -235,7 +236,11 @@ class _GradientGP(ExactGP, GPyTorchModel):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        return (self._data.views.inputs,)
+        X, outputs = self._data.views.inputs, self.num_outputs
+        if (outputs > 1 or self._data.transforms) and is_read_by_proximal():
+            X = self._data.transforms.points(X, as_data=True, slopes=False)[0]
+            return (X if outputs == 1 else X.select(-3, 0),)
+        return (X,)
 
     @train_inputs.setter
     def train_inputs(self, inputs: tuple[Tensor]) -> None:
