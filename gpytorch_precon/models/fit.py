@@ -36,6 +36,7 @@ from ..terms.bias import GradientBias
 from ..terms.ripples import PlainFit, Ripples
 from .fit_problem import make_problem
 from .gradient_check import find_contradiction
+from .mean_check import find_stranded_mean
 
 if TYPE_CHECKING:
     from .base import _GradientGP
@@ -100,6 +101,8 @@ def fit_mll(
         model._prepare_for_fit()
         closure = closure and partial(closure, **(closure_kwargs or {}))
         (optimizer or fit_gpytorch_mll_scipy)(mll, closure=closure, **settings)
+    if message := find_stranded_mean(model):
+        warnings.warn(message, InputDataWarning, stacklevel=_USERS_FRAME)
     return mll.eval()
 
 
