@@ -9,6 +9,7 @@ from ax.adapter.cross_validation import compute_diagnostics, cross_validate
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.exceptions.core import AxWarning
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.json_store.decoder import object_from_json
@@ -159,9 +160,56 @@ def test_choices_and_unreported_derivatives_are_missing():
 
 
 @pytest.mark.parametrize(
+    "flap",
+    [
+        RangeParameterConfig("flap", (1, 3), "float", step_size=0.25),
+        RangeParameterConfig("flap", (1, 9), "int", step_size=2),
+        ChoiceParameterConfig("flap", [0.5, 0.7, 2.0], "float", is_ordered=True),
+        ChoiceParameterConfig("flap", [0.01, 0.1, 1.0, 10.0], "float", is_ordered=True),
+        ChoiceParameterConfig("flap", [2.0], "float"),
+    ],
+)
+def test_steps_ordered_numbers_and_fixed_numbers_take_derivatives(flap):
+    def report(angle, rate, flap):
+        slopes = {derivative_name("drag", "angle"): 1.0, derivative_name("drag", "flap"): 0.3}
+        return {"drag": angle + 0.3 * flap, **slopes}
+
+    client = new_client(flap, constraints=())
+    points = run(client, 7, report)[:6]
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    X, Y = model.train_inputs[0], model.train_targets
+    spread = tensor([report(**point)["drag"] for point in points]).std()
+    assert_close(Y[:, 1], 1 / spread.expand(6), 1e-7)
+    if len(getattr(flap, "values", "")) == 1:
+        assert X.shape == (6, 2)
+        return
+    # Ax puts numbers that are spaced by a factor on a log scale.
+    flaps = tensor([point["flap"] for point in points])
+    per_unit = torch.ones_like(flaps) if torch.equal(X[:, 2], flaps) else flaps * math.log(10)
+    assert_close(Y[:, 3], 0.3 * per_unit / spread, 1e-7)
+
+
+def test_a_derivative_along_unordered_numbers_is_refused():
+    client = new_client(ChoiceParameterConfig("flap", [1, 2, 3], "int", is_ordered=False))
+    slope = {derivative_name("drag", "flap"): 1.0}
+    with pytest.raises(ValueError, match="numeric, ordered"):
+        run(client, 7, lambda angle, rate, flap: {**metrics(angle, rate), **slope})
+
+
+def test_the_search_goes_on_with_values_until_a_derivative_comes():
+    client = new_client()
+    run(client, 6, lambda **x: {k: v for k, v in metrics(**x).items() if "/" not in k})
+    with pytest.warns(AxWarning, match="No trial has reported"):
+        run(client, 1)
+    assert models_of(client)[0].train_targets.shape == (6, 1)
+    client.get_next_trials(1)
+    has_slopes = models_of(client)[0].train_targets[:, 1:].isfinite().all(1)
+    assert has_slopes.tolist() == [False] * 6 + [True]
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: {k: v for k, v in m.items() if "/" not in k}, "No trial has reported"),
         (lambda m: {**m, derivative_name("drag", "angel"): 1.0}, r"got \['d\(drag\)/d\(angel\)"),
         (lambda m: {k: (v, 1.0) if "/" in k else v for k, v in m.items()}, "for the metric itself"),
     ],

@@ -4,6 +4,7 @@ The first transform here takes them out of the data. The last differentiates all
 and hands the results on as each arm's metadata.
 """
 
+import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
@@ -15,8 +16,9 @@ from ax.adapter.data_utils import ExperimentData
 from ax.adapter.transforms.base import Transform
 from ax.core.observation import Observation, ObservationData
 from ax.core.optimization_config import OptimizationConfig
-from ax.core.parameter import RangeParameter
+from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
 from ax.core.search_space import SearchSpace
+from ax.exceptions.core import AxWarning
 from ax.generators.types import TConfig
 from scipy.linalg import block_diag
 
@@ -39,6 +41,13 @@ def derivative_name(metric: str, parameter: str) -> str:
     return f"d({metric})/d({parameter})"
 
 
+def _is_on_a_scale(parameter: Parameter) -> bool:
+    """Whether a derivative along it has a meaning. Ax makes a range with a step size a choice."""
+    if isinstance(parameter, ChoiceParameter):
+        return parameter.is_numeric and parameter.is_ordered and not parameter.is_task
+    return isinstance(parameter, RangeParameter | FixedParameter) and parameter.is_numeric
+
+
 class CollectDerivatives(Transform):
     """Removes the derivatives from the data, and keeps them for ``ApplyChainRule``.
 
@@ -54,19 +63,22 @@ class CollectDerivatives(Transform):
     ) -> None:
         super().__init__(search_space, experiment_data, adapter, config)
         metrics, self.raw = experiment_data.metric_signatures, experiment_data
-        ranges = [k for k, p in search_space.parameters.items() if isinstance(p, RangeParameter)]
+        ranges = [k for k, p in search_space.parameters.items() if _is_on_a_scale(p)]
         pairs = {derivative_name(m, p): (m, p) for m in metrics for p in ranges}
         self.pairs = {name: pair for name, pair in pairs.items() if name in metrics}
         strays = sorted(m for m in metrics - pairs.keys() if m.startswith("d(") and ")/d(" in m)
         if strays:
             raise ValueError(
-                f"A derivative must name a reported metric and one of the range parameters "
-                f"{ranges}; got {strays}. Name it with derivative_name(metric, parameter)."
+                f"A derivative must name a reported metric and one of the numeric, ordered "
+                f"parameters {ranges}; got {strays}. Name it with "
+                "derivative_name(metric, parameter)."
             )
         if not self.pairs:
-            raise ValueError(
-                "No trial has reported a derivative. Add each to raw_data, under the name "
-                "derivative_name(metric, parameter)."
+            warnings.warn(
+                "No trial has reported a derivative, so the model has values alone. Add each to "
+                "raw_data, under the name derivative_name(metric, parameter).",
+                AxWarning,
+                stacklevel=1,
             )
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
@@ -121,9 +133,20 @@ class ApplyChainRule(Transform):
     """
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
+        found, arm_data = self._transform_derivatives(), experiment_data.arm_data.copy()
+        arm_data["metadata"] = [
+            {**(metadata or {}), METADATA_KEY: found.get(arm, {})}
+            for arm, metadata in arm_data["metadata"].items()
+        ]
+        return ExperimentData(arm_data=arm_data, observation_data=experiment_data.observation_data)
+
+    def _transform_derivatives(self) -> dict[tuple[int, str], dict[str, Derivatives]]:
+        """The derivatives of each metric, by the trial's index and the arm's name."""
         transforms = transforms_of(self.adapter)
         first = next(i for i, t in enumerate(transforms) if isinstance(t, CollectDerivatives))
         collector = transforms[first]
+        if not collector.pairs:
+            return {}
         between = [t for t in transforms[first + 1 :] if not isinstance(t, ApplyChainRule)]
         raw = collector.raw
         if raw.observation_data.index.to_frame()[ARM_LEVELS].duplicated().any():
@@ -160,12 +183,7 @@ class ApplyChainRule(Transform):
                 )
                 for arm, row in zip(table.index, rows, strict=True):
                     found[arm].setdefault(metric, {})[parameter] = row
-        arm_data = experiment_data.arm_data.copy()
-        arm_data["metadata"] = [
-            {**(metadata or {}), METADATA_KEY: found.get(arm, {})}
-            for arm, metadata in arm_data["metadata"].items()
-        ]
-        return ExperimentData(arm_data=arm_data, observation_data=experiment_data.observation_data)
+        return found
 
 
 def _index_by_arm(table: pd.DataFrame) -> pd.DataFrame:
