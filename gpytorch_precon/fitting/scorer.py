@@ -158,7 +158,7 @@ class Scorer:
                     self.space.assign(points[k])
                     loss[k] = likelihood.hyperprior_loss()
                 continue
-            step = torch.where(points[k] < middle, _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
+            step = torch.where(points[k] < middle, _DIFFERENCE_STEP, -_DIFFERENCE_STEP).to(points)
             loss[k], gradient[k] = likelihood.differentiate(likelihood.hyperprior_loss, points[k])
             beside = likelihood.differentiate(likelihood.hyperprior_loss, points[k] + step)[1]
             curvature[k] = ((beside - gradient[k]) / step).abs()
