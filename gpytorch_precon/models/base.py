@@ -11,6 +11,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
 from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
+from botorch.sampling.pathwise.update_strategies import GaussianUpdate
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch import settings
 from gpytorch.kernels import Kernel
@@ -78,6 +79,13 @@ _NOT_ASSIGNABLE = {
     "train_X": "Call set_train_data.",
     "train_Y": "Call set_train_data.",
     "likelihood": "Assign likelihood.noise, or pass the likelihood or train_Yvar to a new model.",
+}
+
+# SingleTaskGP always has these, and this model only at times.
+_OFTEN_ABSENT = {
+    "mean_module": "Read hyperparameters().mean, or pass the model a ConstantMean.",
+    "outcome_transform": "Its data and posteriors are in your units, with nothing to untransform.",
+    "input_transform": "Its train_inputs are in your units, and a lone Normalize sets input_unit.",
 }
 
 
@@ -493,6 +501,11 @@ class _GradientGP(ExactGP, GPyTorchModel):
         else:
             super().__setattr__(name, value)
 
+    def __getattr__(self, name: str) -> Any:
+        if name in _OFTEN_ABSENT and name not in self._modules:
+            raise AttributeError(f"This model has no {name}. {_OFTEN_ABSENT[name]}")
+        return super().__getattr__(name)
+
     def __delattr__(self, name: str) -> None:
         if name in ("input_transform", "outcome_transform") and hasattr(self, name):
             setattr(self, name, None)
@@ -602,6 +615,14 @@ def _draw_prior_paths(model: _GradientGP, sample_shape: torch.Size, **options: A
     if unknown := sorted(options.keys() - {"num_features", "weight_generator"}):
         raise ValueError(f"Prior paths take num_features and weight_generator; got {unknown}.")
     return PriorPath(model._freeze(), sample_shape, **options)
+
+
+@GaussianUpdate.register(_GradientGP, RelativeNoiseLikelihood)
+def _refuse_update(*args: object, **kwargs: object) -> None:
+    raise ValueError(
+        "gaussian_update takes a path's values, and this model needs its gradients too. "
+        "Use draw_matheron_paths."
+    )
 
 
 def _refuse_none(value: object, name: str) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch import Module
@@ -192,6 +192,11 @@ class RelativeNoiseLikelihood(GaussianLikelihoodBase):
         normal = Normal(marginal.mean, marginal.variance.sqrt())
         densities = normal.log_prob(observations.masked_fill(missing, 0)).masked_fill(missing, 0)
         return densities.sum(-1) if len(marginal.event_shape) > 1 else densities
+
+    def initialize(self, **values: Tensor | float) -> Self:
+        if "noise_covar.noise" in values:
+            self.noise = values.pop("noise_covar.noise")
+        return super().initialize(**values)
 
     def register_constraint(self, param_name: str, *args: Any, **kwargs: Any) -> None:
         raise ValueError(f"{param_name} takes no constraint, only a prior. {_NOISE_ADVICE}")

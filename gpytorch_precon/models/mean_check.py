@@ -31,9 +31,9 @@ def find_stranded_mean(model: "_GradientGP") -> str | None:
     is_stranded = (distance > _FAR * variance.sqrt()) & (level.abs() < distance)
     if not is_stranded.any():
         return None
-    level, centre = (t.expand(is_stranded.shape)[is_stranded][0].item() for t in (level, centre))
+    held, near = (t.expand(is_stranded.shape)[is_stranded][0].item() for t in (level, centre))
     return (
-        f"The {type(mean).__name__} is held at {level:.3g}, far from the values near {centre:.3g}. "
+        f"The {type(mean).__name__} is held at {held:.3g}, far from the values near {near:.3g}. "
         "A mean_module is in your units here, and not in standardized ones as in SingleTaskGP. "
         f"For those, pass outcome_transform=Standardize({model.num_outputs}); to keep yours "
         "without this warning, pass outcome_transform=None."
