@@ -12,8 +12,11 @@ import torch
 from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_kernel_feature_paths
+from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import ScaleKernel
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -155,6 +158,16 @@ def acquisition(device):
         *value_and_gradient(sampled, rand(4, 2, 2).to(device)),
         *optimize_acqf(analytic, bounds, q=1, num_restarts=2, raw_samples=16),
     ]
+
+
+@use
+def changes_to_a_fitted_model(device):
+    model = deepcopy(small_model(device))
+    model.likelihood.noise_covar.register_constraint("raw_noise", GreaterThan(1e-5))
+    model.input_transform = InputPerturbation(0.01 * randn(2, 2))
+    paths = draw_kernel_feature_paths(model, torch.Size([2]), num_features=8)
+    points = rand(3, 2).float().to(device)
+    return [paths(points), model.posterior(points, observation_noise=True).variance]
 
 
 @use
