@@ -1,39 +1,61 @@
 """Noticing gradients that contradict their values, and naming the likely cause.
 
 Between two near points, the trapezoid rule on the gradients should give the rise of the value.
-Noise and roughness spoil that too, so a miss alone proves nothing. It counts only if a simple
-correction of the gradients removes it, or if both values and gradients are too smooth to excuse it.
+Honest data misses it too, and not only at random: ripples make the slopes too large for the rises,
+jumps make them too small, and the flanks of a narrow peak can turn them around. So a miss counts
+only if a simple correction of the gradients removes more of it than all of those could cause, or
+if both values and gradients are too smooth to excuse it.
 No model is involved, so a bad fit can neither cause nor hide a warning.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
-from scipy.special import fdtrc
+from scipy.special import fdtrc, fdtri
 
 from ..inference.data import KnownNoise, Observations
 
+# benchmarks/contradictions.py measures how these trade false alarms against missed mistakes.
 _FEWEST_POINTS = 5  # Fewer cannot tell a contradiction from chance.
-_FEWEST_TO_JUDGE_SMOOTHNESS = 8  # A smoother needs this many to predict anything.
+_FEWEST_TO_JUDGE_SMOOTHNESS = 10  # On fewer, one of the smoothers often succeeds by luck.
 _MOST_POINTS = 150  # More would only cost time.
 _NEIGHBOURS = 3  # The trapezoid rule is poor on the longer steps to further ones.
+_RESOLUTION = 1e-3  # Places closer than this share of the data's extent count as one.
+# Two points are twins if they are within this share of the volume that holds their neighbours.
+_TWIN_VOLUME = 0.02
+# In many inputs that volume reaches nearly to the neighbours, so its radius is limited as well.
+_TWIN_RADIUS = 0.4
+_EVEN_SPACING = 0.01  # A grid's spacings agree to this share, even when rounded for a file.
 # The chance that a correction explains unrelated data this well.
 _SIGNIFICANCE = 1e-3
 # Honest data leans towards the right sign, so the wrong one needs less evidence.
-_SIGNIFICANCE_OF_REVERSAL = 1e-2
-# A needless parameter seldom removes more than this many times the residual variance.
-_CHANCE_GAIN = 3.0
-# The trapezoid rule's own error, as a share of the change of slope along a step.
-_TRAPEZOID_ERROR = 0.13
-# The squared misses must be this many times what noise and roughness can account for.
-# benchmarks/contradictions.py measures how it trades false alarms against missed mistakes.
-_MARGIN = 6.0
+_SIGNIFICANCE_OF_REVERSAL = 0.02
+# The chance that needless parameters gain as much. It can be mild, since other excuses add to it.
+_SIGNIFICANCE_OF_GAIN = 0.01
+_STANDARD_ERRORS = 2.5  # A fitted factor is seldom further than this from the true one.
+# The trapezoid rule's squared error is taken to be at most
+# _UNEVEN_BEND * (the bend that a quadratic does not explain)^2 + _WHOLE_BEND * bend^2.
+_UNEVEN_BEND = 0.07
+_WHOLE_BEND = 0.005  # In many inputs, a peak's flank has the even bends of an upturned bowl.
+# The same two for what negating right gradients can gain. The flanks of narrow peaks set them.
+_UNEVEN_BEND_IF_REVERSED = 0.4
+_WHOLE_BEND_IF_REVERSED = 0.02
+_POINTS_SPENT_ON_CURVATURE = 3  # The fitted quadratic hides this many points' share of the error.
+# Jumps that follow the trend can gain this many times the roughness that they leave behind.
+_JUMP_GAIN = 100.0
+_LARGEST_JUMPS = 4.0  # Jumps are taken to add at most this many times the slopes' sum of squares.
+_NOISE_MARGIN = 6.0  # Squared misses must be this many times the variance that noise gives them.
+_SMOOTHER_MARGIN = 7.0  # The same for estimated noise, of which the best smoother sees too little.
+# A correction must improve more than this share of the short steps, where the rule is at its best.
+_MOSTLY = 0.8
 # Misses below this share of the rises are the ordinary error of a solver or of differences.
 _HARMLESS = 0.03
 # A correction with more parameters must leave this share of the miss or less to be preferred.
 _CLEARLY_BETTER = 0.25
+_TINY = np.finfo(float).eps  # Keeps exact fits and collinear columns from dividing by zero.
 # The grid on which each column's best smoother is sought.
 _LENGTHSCALES = (0.1, 0.2, 0.4, 0.8, 1.6)  # In units of the data's extent.
 _RIDGES = (1e-8, 1e-5, 1e-3, 1e-1, 1.0)  # In units of the column's variance.
@@ -50,41 +72,51 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class _Sample:
-    """n points with a value and a whole gradient. ``Y`` and ``noise`` are ``n x (d+1)``."""
+    """n distinct points with a value and a gradient. ``Y`` and ``noise`` are ``n x (d+1)``."""
 
     X: np.ndarray
     Y: np.ndarray
     noise: np.ndarray
-
-    @property
-    def squared_distances(self) -> np.ndarray:
-        unit = self.X / np.ptp(self.X, axis=0)
-        return cdist(unit, unit, "sqeuclidean") / unit.shape[1]
 
 
 class _Steps:
     """The steps from each point to its nearest ones, weighted so that no long one dominates."""
 
     def __init__(self, sample: _Sample) -> None:
-        distances, self.points = sample.squared_distances, len(sample.X)
-        nearest = np.argsort(np.where(distances > 0, distances, np.inf))[:, :_NEIGHBOURS]
+        distances = _measure_squared_distances(sample.X)
+        nearest = np.argsort(distances)[:, 1 : _NEIGHBOURS + 1]
         is_pair = np.zeros(distances.shape, bool)
-        is_pair[np.arange(self.points)[:, None], nearest] = True
+        is_pair[np.arange(len(distances))[:, None], nearest] = True
         self._start, self._end = np.triu(is_pair | is_pair.T).nonzero()
         lengths = distances[self._start, self._end]
         self.is_short = lengths <= np.median(lengths)
         before, after = sample.Y[self._start], sample.Y[self._end]
         steps = sample.X[self._end] - sample.X[self._start]
         sizes = np.sqrt(((before[:, 1:] * steps) ** 2 + (after[:, 1:] * steps) ** 2).sum(1))
+        self.is_flat = sizes == 0
         self._weights = 1 / np.maximum(sizes / (np.median(sizes) or np.inf), 1)
         self.steps = self._weights[:, None] * steps
         self.rises = self._weights * (after[:, 0] - before[:, 0])
         # Each input's part of the trapezoid rule.
         self.terms = (before[:, 1:] + after[:, 1:]) / 2 * self.steps
-        self.misses = self.rises - self.terms.sum(1)
-        bends = np.square((after[:, 1:] - before[:, 1:]) * self.steps).sum(1)
-        self.truncation = _TRAPEZOID_ERROR**2 * bends
-        self.declared = self.variances_from(sample.noise)
+        self.predicted = self.terms.sum(1)
+        self.misses = self.rises - self.predicted
+
+        bends = (after[:, 1:] - before[:, 1:]) * self.steps
+        self.squared_bends = bends.sum(1) ** 2
+        # The rule is exact on a quadratic, so each input's mean curvature is taken out.
+        shapes = _normalize(_normalize(steps) * _normalize(self.steps))
+        uneven = bends - shapes * (bends * shapes).sum(0)
+        # The inputs' errors may be independent, or all lean one way, as they do around a peak.
+        self.squared_uneven = uneven.sum(1) ** 2
+        squared_uneven = np.square(uneven).sum(1) + self.squared_uneven
+        self.truncation = _UNEVEN_BEND * squared_uneven + _WHOLE_BEND * self.squared_bends
+
+        # A sum of one function for each input repeats its misses wherever a grid repeats a level.
+        self.points, is_grid = _survey_levels(sample.X)
+        # A ripple in step with a grid changes the slopes at will, and the values not at all.
+        aliasing = np.square(sample.Y) * np.concatenate([[False], is_grid])
+        self.noise = self.variances_from(sample.noise + aliasing)
 
     def variances_from(self, noise: np.ndarray) -> np.ndarray:
         """The variance of each miss, under independent errors of variance ``n x (d+1)``."""
@@ -94,14 +126,10 @@ class _Steps:
 
 @dataclass(frozen=True)
 class _Correction:
-    """A regression of the rises on the gradients, and the sum of squares that it leaves."""
+    """A change of the gradients that honest data cannot explain, and the squares that it leaves."""
 
     cause: str
     left: float
-    # What it could gain on gradients that are right.
-    by_chance: float
-    by_truncation: float
-    reverses: bool
 
 
 def find_contradiction(data: Observations, is_biased: bool = False) -> str | None:
@@ -135,6 +163,9 @@ def _select_usable(X: np.ndarray, Y: np.ndarray, noise: np.ndarray) -> _Sample |
     if len(rows) > _MOST_POINTS:
         # At random, since every k-th row of a grid can hold an input fixed.
         rows = np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False)
+    rows = rows[_drop_twins(X[rows][:, _varying_columns(X[rows])[1:]])]
+    if len(rows) < _FEWEST_POINTS:
+        return None
     columns = _varying_columns(X[rows])
     # In units of the spread of the values, no square below can overflow.
     unit = np.ptp(Y[rows, 0]) or 1.0
@@ -148,29 +179,66 @@ def _varying_columns(X: np.ndarray) -> np.ndarray:
     return np.concatenate([[True], (X[0] != X).any(0)])
 
 
+def _measure_squared_distances(X: np.ndarray) -> np.ndarray:
+    unit = X / np.ptp(X, axis=0)
+    return cdist(unit, unit, "sqeuclidean") / unit.shape[1]
+
+
+def _drop_twins(X: np.ndarray) -> np.ndarray:
+    """A mask that keeps the first of each group of points that nearly repeat one another.
+
+    A twin would count as fresh evidence, and would give a left-out point away to the smoother.
+    """
+    distances = np.sqrt(_measure_squared_distances(X))
+    share = min(_TWIN_VOLUME ** (1 / X.shape[1]), _TWIN_RADIUS)
+    reach = np.maximum(share * np.sort(distances)[:, [_NEIGHBOURS]], _RESOLUTION)
+    is_earlier_twin = np.tril(distances < reach, -1)
+    keep = np.ones(len(X), bool)
+    for row in np.flatnonzero(is_earlier_twin.any(1)):
+        keep[row] = not keep[is_earlier_twin[row]].any()
+    return keep
+
+
+def _survey_levels(X: np.ndarray) -> tuple[int, np.ndarray]:
+    """The most levels that any input takes, and which inputs have theirs mostly evenly spaced."""
+    spacings = np.sort(np.diff(np.sort(X, 0), axis=0), 0) / np.ptp(X, axis=0)
+    counts = (spacings > _RESOLUTION).sum(0)
+    typical = spacings[-1 - counts // 2, np.arange(X.shape[1])]
+    is_even = abs(spacings - typical) <= _EVEN_SPACING * typical
+    return 1 + int(counts.max()), is_even.sum(0) > counts / 2
+
+
+def _normalize(columns: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(columns, axis=0)
+    return columns / np.where(norms > 0, norms, 1)
+
+
+def _sum_squares(array: np.ndarray) -> float:
+    return float(np.square(array).sum())
+
+
 def _find_cause(sample: _Sample) -> str | None:
     """The likely cause of a contradiction, or ``None`` if there is no clear one."""
     steps = _Steps(sample)
-    missed, total = (np.square(part).sum() for part in (steps.misses, steps.rises))
-    if total == 0 or missed <= _HARMLESS**2 * total + steps.declared.sum():
+    missed, total = _sum_squares(steps.misses), _sum_squares(steps.rises)
+    is_harmless = total == 0 or missed <= _HARMLESS**2 * total + steps.noise.sum()
+    if is_harmless or steps.points < _FEWEST_POINTS:
         return None
-    best = _best_correction(steps, total)
+    whole, shift = steps.predicted[:, None], steps.steps.sum(1, keepdims=True)
+    no_shift = shift[:, :0]
+    best = _try_reversal(steps)
+    for describe, slopes, shifts in (
+        (_describe_factor, whole, no_shift),
+        (_describe_shift, whole, shift),
+        (_describe_factors, steps.terms, no_shift),
+        (_describe_shifts, steps.terms, steps.steps),
+    ):
+        found = _try_regression(steps, slopes, shifts, describe)
+        if found and (best is None or found.left < _CLEARLY_BETTER * best.left):
+            best = found
     if best is not None:
-        # Noise in the gradients also seems to call for a correction, which shrinks them. Its gain
-        # follows from the share of the rises that stays unexplained.
-        unexplained = best.left / total
-        shrinks = total - best.left < np.square(steps.terms.sum(1)).sum()
-        from_noise = best.left * unexplained / (1 - unexplained) if shrinks else 0
-        excusable = from_noise + best.by_chance + best.by_truncation + steps.declared.sum()
-        if best.reverses or missed - best.left > _MARGIN * excusable:
-            return best.cause
-    if steps.points < _FEWEST_TO_JUDGE_SMOOTHNESS:
-        return None
-    excess = steps.misses**2 - _MARGIN * (steps.truncation + steps.declared)
-    # Most data needs no further excuse, and is spared the smoothing.
-    if np.median(excess) <= 0:
-        return None
-    if np.median(excess - _MARGIN * steps.variances_from(_unpredictable(sample))) > 0:
+        return best.cause
+    if _is_too_smooth_to_miss(sample, steps):
         return (
             "Both are smooth, yet no rescaling reconciles them. The columns may be other "
             "objectives (give each its own model), be in another order than the inputs, or have "
@@ -179,40 +247,99 @@ def _find_cause(sample: _Sample) -> str | None:
     return None
 
 
-def _best_correction(steps: _Steps, total: float) -> _Correction | None:
-    """The simplest correction that explains the rises beyond chance, if any does."""
-    whole, shift = steps.terms.sum(1, keepdims=True), steps.steps.sum(1, keepdims=True)
-    best = None
-    for describe, features in (
-        (_describe_factor, whole),
-        (_describe_shift, np.hstack([whole, shift])),
-        (_describe_factors, steps.terms),
-        (_describe_shifts, np.hstack([steps.terms, steps.steps])),
-    ):
-        count = features.shape[1]
-        # The steps share their points, so no more than this many are independent.
-        freedom = steps.points - 1 - count
-        if freedom < 2:
-            continue
-        norms = np.linalg.norm(features, axis=0)
-        norms[norms == 0] = 1
-        factors = np.linalg.lstsq(features / norms, steps.rises)[0] / norms
-        left = max(np.square(steps.rises - features @ factors).sum(), total * np.finfo(float).eps)
-        chance = fdtrc(count, freedom, max(total - left, 0) / count / (left / freedom))
-        left = min(left * (steps.points - 1) / freedom, total * (1 - _SIGNIFICANCE))
-        reverses = count == 1 and factors[0] < 0
-        significant = chance < (_SIGNIFICANCE_OF_REVERSAL if reverses else _SIGNIFICANCE)
-        if not significant or (best is not None and left >= _CLEARLY_BETTER * best.left):
-            continue
-        # Long steps across a peak all miss the same way, but right gradients fit the short ones.
-        mended = abs(steps.rises - features @ factors) < abs(steps.misses)
-        if mended[steps.is_short].mean() > 1 / 2:
-            by_chance = _CHANCE_GAIN * count * left / freedom
-            # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.
-            stretch = min(abs(1 - factors[0]), 1) if describe is _describe_shift else 1
-            by_truncation = stretch * steps.truncation.sum()
-            best = _Correction(describe(factors), left, by_chance, by_truncation, reverses)
-    return best
+def _try_reversal(steps: _Steps) -> _Correction | None:
+    """Negated gradients, if they fit the rises better than the rule's own error can explain."""
+    product, freedom = steps.rises @ steps.predicted, steps.points - 2
+    truncation = (
+        _UNEVEN_BEND_IF_REVERSED * steps.squared_uneven.sum()
+        + _WHOLE_BEND_IF_REVERSED * steps.squared_bends.sum()
+    ) / (1 - _POINTS_SPENT_ON_CURVATURE / steps.points)
+    # Negating lowers the squared misses by (rise - predicted)^2 - (rise + predicted)^2.
+    if -4 * product <= truncation + _NOISE_MARGIN * steps.noise.sum():
+        return None
+    residuals = steps.rises - product / _sum_squares(steps.predicted) * steps.predicted
+    total = _sum_squares(steps.rises)
+    left = max(_sum_squares(residuals), _TINY * total)
+    chance = fdtrc(1, freedom, max(total - left, 0) / (left / freedom))
+    if chance < _SIGNIFICANCE_OF_REVERSAL and _share_mended(steps, residuals) > 1 / 2:
+        return _Correction(_REVERSED, left * (steps.points - 1) / freedom)
+    return None
+
+
+def _try_regression(
+    steps: _Steps, slopes: np.ndarray, shifts: np.ndarray, describe: Callable[[np.ndarray], str]
+) -> _Correction | None:
+    """Factors on the columns of ``slopes`` and ``shifts``, if no honest function calls for them."""
+    features = np.hstack([slopes, shifts])
+    scaled, count = slopes.shape[1], features.shape[1]
+    # The steps share their points, so no more than this many are independent.
+    independent = steps.points - 1
+    freedom = independent - count
+    if freedom < 2:
+        return None
+    unit, total = _normalize(features), _sum_squares(steps.rises)
+    inverse = np.linalg.inv(unit.T @ unit + np.sqrt(_TINY) * np.eye(count))
+    weights = inverse @ (unit.T @ steps.rises)
+    residuals = steps.rises - unit @ weights
+    left = max(_sum_squares(residuals), _TINY * total)
+    # Shifts alone explain any trend, whatever the gradients are. The slopes must add to that.
+    trend = unit[:, scaled:] @ np.linalg.lstsq(unit[:, scaled:], steps.rises)[0]
+    added = max(_sum_squares(steps.rises - trend) - left, 0)
+    chance = fdtrc(scaled, freedom, added / scaled / (left / freedom))
+    if chance >= _SIGNIFICANCE or _share_mended(steps, residuals) <= _MOSTLY:
+        return None
+
+    norms = np.linalg.norm(slopes, axis=0)
+    factors = weights[:scaled] / np.where(norms > 0, norms, 1)
+    variance = left / freedom
+    left = min(variance * independent, total)
+    from_chance = fdtri(count, freedom, 1 - _SIGNIFICANCE_OF_GAIN) * count * variance
+    from_ripples = _bound_ripples(factors, norms**2 / inverse.diagonal()[:scaled], left, variance)
+    truncation = steps.truncation.sum()
+    # Values that are rougher than the corrected slopes allow may have jumps, which no slope shows.
+    rough = left - truncation * _sum_squares(slopes * factors) / _sum_squares(slopes)
+    from_jumps = min(_JUMP_GAIN * max(rough, 0), _LARGEST_JUMPS * _sum_squares(steps.predicted))
+    if factors.max() <= 0:
+        # Steps past a narrow peak turn the slopes around, and miss by a good part of their bend.
+        truncation += steps.squared_bends.sum()
+    elif describe is _describe_shift:
+        # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.
+        truncation *= min(abs(1 - factors[0]), 1)
+    excusable = from_chance + from_ripples + from_jumps + truncation
+    if _sum_squares(steps.misses) - left <= excusable + _NOISE_MARGIN * steps.noise.sum():
+        return None
+    return _Correction(describe(factors), left)
+
+
+def _share_mended(steps: _Steps, residuals: np.ndarray) -> float:
+    """Long steps across a peak all miss the same way, but right gradients fit the short ones."""
+    return float((abs(residuals) < abs(steps.misses))[steps.is_short].mean())
+
+
+def _bound_ripples(factors: np.ndarray, own: np.ndarray, left: float, variance: float) -> float:
+    """The most that a regression can gain from noise or ripples in the slopes.
+
+    They shrink a column's factor, but the true one is at most what the opposite regression gives,
+    that of the column on the rises: ``factor + left / (factor * own)``. Here ``own`` is the
+    column's sum of squares that no other column explains, and ``variance`` is that of a residual.
+    """
+    surely = abs(factors) * np.sqrt(own) - _STANDARD_ERRORS * np.sqrt(variance)
+    by_opposite = left / np.maximum(surely, _TINY * np.sqrt(left))
+    return _sum_squares(np.minimum(by_opposite, np.maximum(1 - factors, 0) * np.sqrt(own)))
+
+
+def _is_too_smooth_to_miss(sample: _Sample, steps: _Steps) -> bool:
+    """Whether most steps miss by more than the roughness of values and slopes can explain."""
+    if steps.points < _FEWEST_TO_JUDGE_SMOOTHNESS:
+        return False
+    excess = steps.misses**2 - steps.truncation - _NOISE_MARGIN * steps.noise
+    # Two plateaus may lie at any heights.
+    excess[steps.is_flat] = 0
+    # Most data needs no further excuse, and is spared the smoothing.
+    if np.median(excess) <= 0:
+        return False
+    unpredictable = steps.variances_from(_estimate_unpredictable(sample))
+    return bool(np.median(excess - _SMOOTHER_MARGIN * unpredictable) > 0)
 
 
 def _describe_factor(factors: np.ndarray) -> str:
@@ -247,14 +374,14 @@ def _describe_shifts(factors: np.ndarray) -> str:
     )
 
 
-def _unpredictable(sample: _Sample) -> np.ndarray:
+def _estimate_unpredictable(sample: _Sample) -> np.ndarray:
     """For each entry, the variance that a smoother of its own column cannot predict.
 
     It bounds both the noise and the detail that falls between the points.
     """
-    centred = sample.Y - sample.Y.mean(0)
+    centred, distances = sample.Y - sample.Y.mean(0), _measure_squared_distances(sample.X)
     # The constant lets each left-out fit find its own mean.
-    kernels = 1 + np.exp(-sample.squared_distances / (2 * np.square(_LENGTHSCALES))[:, None, None])
+    kernels = 1 + np.exp(-distances / (2 * np.square(_LENGTHSCALES))[:, None, None])
     eigenvalues, axes = np.linalg.eigh(kernels)
     ridges = np.reshape(_RIDGES, (-1, 1, 1, 1))
     inverses = axes / (eigenvalues[:, None] + ridges) @ axes.swapaxes(-2, -1)

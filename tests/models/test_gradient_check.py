@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from botorch import test_functions
@@ -75,3 +76,73 @@ def test_honest_data_sets_it_off_in_under_two_percent_of_fits(noise):
 
     alarms = [is_accused(function, n) for function in HONEST for n in (6, 10, 25) * 15]
     assert sum(alarms) / len(alarms) < 0.02
+
+
+def check(function, X, factor=1):
+    Y = with_gradients(function, X)
+    return find_contradiction(Observations(X, columns(Y, 1, factor), None))
+
+
+def waves(x):
+    return (3 * x).sin().sum(-1)
+
+
+def ripples(x):
+    return (x.square() + 0.1 * (40 * x).cos()).sum(-1)
+
+
+def ackley_off_centre(x):
+    return test_functions.Ackley(x.shape[-1]).evaluate_true(15 * x - 5)
+
+
+def peak(width):
+    return lambda x: (-((x - 0.45) / width).square().mean(-1)).exp()
+
+
+def triplets(n, d):
+    return rand(n // 3, d).repeat(3, 1) + 1e-4 * randn(n // 3 * 3, d)
+
+
+def line_of_points(n, d):
+    return (1 + 0.1 * rand(1)) * torch.linspace(0, 1, n).double()[:, None]
+
+
+def three_levels(n, d):
+    return (3 * rand(n, d)).floor() * 0.45
+
+
+MISLEADING = {
+    "a trend that a shift explains": (ackley_off_centre, rand, 40, 20),
+    "ripples on one input": (lambda x: x.sum(-1) + 0.05 * (200 * x[..., 0]).sin(), rand, 30, 3),
+    "a needle": (peak(0.1), rand, 16, 10),
+    "a peak in many inputs": (peak(0.18), rand, 20, 50),
+    "plateaus": (lambda x: (6 * x).floor().sum(-1), rand, 16, 5),
+    "jumps along the trend": (lambda x: (x.square() + (x > 0.5)).sum(-1), rand, 40, 12),
+    "near twins": (ripples, triplets, 36, 6),
+    "a ripple in step with a grid": (lambda x: (110 * x).sin().sum(-1), line_of_points, 20, 1),
+    "few levels": (ripples, three_levels, 30, 8),
+}
+
+
+@pytest.mark.parametrize(("function", "design", "n", "d"), MISLEADING.values(), ids=MISLEADING)
+def test_each_misleading_function_sets_it_off_in_under_two_percent(function, design, n, d):
+    assert sum(check(function, design(n, d)) is not None for _ in range(100)) < 2
+
+
+@pytest.mark.parametrize("design", [triplets, line_of_points])
+@pytest.mark.parametrize(("factor", "cause"), [(-1, "opposite sign"), (0.1, "multiplied by")])
+def test_twins_and_grids_do_not_hide_a_gross_mistake(design, factor, cause):
+    assert cause in check(waves, design(60, 2), factor)
+
+
+@pytest.mark.parametrize("factor", [-10, -0.1])
+def test_a_wrong_sign_is_named_in_any_scale(factor):
+    assert "opposite sign" in check(waves, rand(40, 2), factor)
+
+
+def test_many_points_are_thinned_without_the_global_random_numbers():
+    X = rand(400, 2)
+    torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()
+    assert "opposite sign" in check(waves, X, -1)
+    assert torch.equal(torch.get_rng_state(), torch_state)
+    np.testing.assert_equal(np.random.get_state(), numpy_state)
