@@ -35,7 +35,8 @@ _SIGNIFICANCE = 1e-3
 _SIGNIFICANCE_OF_REVERSAL = 0.02
 # The chance that needless parameters gain as much. It can be mild, since other excuses add to it.
 _SIGNIFICANCE_OF_GAIN = 0.01
-_STANDARD_ERRORS = 2.5  # A fitted factor is seldom further than this from the true one.
+# A fitted factor is seldom further from the true one. It is wide, since steps share their errors.
+_STANDARD_ERRORS = 4.5
 # The trapezoid rule's squared error is taken to be at most
 # _UNEVEN_BEND * (the bend that a quadratic does not explain)^2 + _WHOLE_BEND * bend^2.
 _UNEVEN_BEND = 0.07
@@ -293,22 +294,33 @@ def _try_regression(
     factors = weights[:scaled] / np.where(norms > 0, norms, 1)
     variance = left / freedom
     left = min(variance * independent, total)
+    own = norms**2 / inverse.diagonal()[:scaled]
     from_chance = fdtri(count, freedom, 1 - _SIGNIFICANCE_OF_GAIN) * count * variance
-    from_ripples = _bound_ripples(factors, norms**2 / inverse.diagonal()[:scaled], left, variance)
-    truncation = steps.truncation.sum()
+    from_noise = _NOISE_MARGIN * steps.noise.sum()
+    truncation, size = steps.truncation.sum(), _sum_squares(slopes)
     # Values that are rougher than the corrected slopes allow may have jumps, which no slope shows.
-    rough = left - truncation * _sum_squares(slopes * factors) / _sum_squares(slopes)
-    from_jumps = min(_JUMP_GAIN * max(rough, 0), _LARGEST_JUMPS * _sum_squares(steps.predicted))
+    rough = max(left - truncation * _sum_squares(slopes * factors) / size, 0)
+
+    def bound_jumps(terms: np.ndarray) -> float:
+        return min(_JUMP_GAIN * rough, _LARGEST_JUMPS * _sum_squares(terms))
+
+    if scaled == count > 1:
+        # Ripples only enlarge slopes, so those on one input do not excuse small ones on another.
+        shrunk = slopes * np.clip(factors, 0, 1)
+        from_function = truncation * _sum_squares(shrunk) / size + bound_jumps(shrunk)
+        if own @ np.maximum(factors - 1, 0) ** 2 > from_chance + from_noise + from_function:
+            return _Correction(describe(factors), left)
     if factors.max() <= 0:
         # Steps past a narrow peak turn the slopes around, and miss by a good part of their bend.
         truncation += steps.squared_bends.sum()
     elif describe is _describe_shift:
         # The rule's own error tends to stretch or shrink the rises, and seldom to shift them.
         truncation *= min(abs(1 - factors[0]), 1)
-    excusable = from_chance + from_ripples + from_jumps + truncation
-    if _sum_squares(steps.misses) - left <= excusable + _NOISE_MARGIN * steps.noise.sum():
-        return None
-    return _Correction(describe(factors), left)
+    from_ripples = _bound_ripples(factors, own, left, variance)
+    from_function = truncation + from_ripples + bound_jumps(steps.predicted)
+    if _sum_squares(steps.misses) - left > from_chance + from_noise + from_function:
+        return _Correction(describe(factors), left)
+    return None
 
 
 def _share_mended(steps: _Steps, residuals: np.ndarray) -> float:
@@ -333,6 +345,8 @@ def _is_too_smooth_to_miss(sample: _Sample, steps: _Steps) -> bool:
     if steps.points < _FEWEST_TO_JUDGE_SMOOTHNESS:
         return False
     excess = steps.misses**2 - steps.truncation - _NOISE_MARGIN * steps.noise
+    # Jumps along the trend can pass for a smooth rise.
+    excess -= _LARGEST_JUMPS * steps.predicted**2 * (steps.misses * steps.predicted > 0)
     # Two plateaus may lie at any heights.
     excess[steps.is_flat] = 0
     # Most data needs no further excuse, and is spared the smoothing.
