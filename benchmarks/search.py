@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from botorch import test_functions as tests
-from botorch.acquisition import LogExpectedImprovement, PosteriorMean, qKnowledgeGradient
+from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
@@ -45,30 +45,18 @@ def random_points(bounds: Tensor, count: int) -> Tensor:
     )
 
 
-def maximizer(acquisition, bounds: Tensor, restarts: int = 4, raw: int = 256, **options) -> Tensor:
-    options = {"maxiter": 50, **options}
+def log_ei(model, values: Tensor, bounds: Tensor) -> Tensor:
+    acquisition, options = LogExpectedImprovement(model, values.max()), {"maxiter": 50}
     return optimize_acqf(
-        acquisition, bounds, 1, restarts, raw, options, retry_on_optimization_warning=False
+        acquisition, bounds, 1, 4, 256, options, retry_on_optimization_warning=False
     )[0]
 
 
-def log_ei(model, values: Tensor, bounds: Tensor) -> Tensor:
-    return maximizer(LogExpectedImprovement(model, values.max()), bounds)
-
-
-def knowledge_gradient(model, values: Tensor, bounds: Tensor) -> Tensor:
-    """It need never evaluate its best guess, so the last evaluation is spent there."""
-    if len(values) == EVALUATIONS - 1:
-        return maximizer(PosteriorMean(model), bounds)
-    inner = {"num_inner_restarts": 4, "raw_inner_samples": 256}
-    return maximizer(qKnowledgeGradient(model, 8), bounds, 2, 32, maxiter=30, **inner)
-
-
-def by_model(build, propose, function, X: Tensor) -> Tensor:
+def by_model(build, function, X: Tensor) -> Tensor:
     while len(X) < EVALUATIONS:
         Y = with_gradients(function, X)
         model = fit(build(X, Y, input_transform=Normalize(function.dim, bounds=function.bounds)))
-        X = torch.cat([X, propose(model, Y[:, 0], function.bounds)])
+        X = torch.cat([X, log_ei(model, Y[:, 0], function.bounds)])
     return function(X)
 
 
@@ -97,15 +85,10 @@ def values_alone(X: Tensor, Y: Tensor, **arguments) -> SingleTaskGP:
 
 
 METHODS = {
-    "Ours, LogEI": partial(by_model, GradientEnhancedGP, log_ei),
-    "SingleTaskGP, LogEI": partial(by_model, values_alone, log_ei),
+    "Ours, LogEI": partial(by_model, GradientEnhancedGP),
+    "SingleTaskGP, LogEI": partial(by_model, values_alone),
     "Restarted L-BFGS-B": by_restarts,
-    "Ours with train_Yvar=0, LogEI": partial(
-        by_model, partial(GradientEnhancedGP, train_Yvar=0.0), log_ei
-    ),
-    "Ours, derivative KG": partial(
-        by_model, partial(GradientEnhancedGP, fantasize_gradients=True), knowledge_gradient
-    ),
+    "Ours with ripples=False, LogEI": partial(by_model, partial(GradientEnhancedGP, ripples=False)),
 }
 
 

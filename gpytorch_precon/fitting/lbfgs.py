@@ -15,11 +15,17 @@ Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 @one_blas_thread()
 def minimize_each(
-    objective: Objective, start: Tensor, bounds: Tensor, maxiter: int, ftol: float
+    objective: Objective,
+    start: Tensor,
+    bounds: Tensor,
+    maxiter: int,
+    ftol: float,
+    stop: Callable[[], bool],
 ) -> tuple[Tensor, Tensor]:
     """The minimizers (``b x p``) and minima (``b``) from ``start``, within ``bounds`` (``2 x p``).
 
-    ``objective`` maps ``b x p`` points to ``b`` values and ``b x p`` gradients.
+    ``objective`` maps ``b x p`` points to ``b`` values and ``b x p`` gradients. The search ends
+    early once ``stop`` says so.
     """
 
     def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -35,6 +41,10 @@ def minimize_each(
         values, gradients = objective(torch.tensor(points).to(start))
         return to_numpy(values)[batch_indices], to_numpy(gradients)[batch_indices]
 
+    def check_stop(_: object) -> None:
+        if stop():
+            raise StopIteration
+
     if len(points) > 1 and (fmin_l_bfgs_b_batched := find_batched_lbfgs()) is not None:
         results = fmin_l_bfgs_b_batched(
             evaluate,
@@ -44,13 +54,21 @@ def minimize_each(
             ftol=ftol,
             pgtol=ftol,
             maxiter=maxiter,
+            callback=check_stop,
             pass_batch_indices=True,
         )[2]
     else:
         options = {"ftol": ftol, "gtol": ftol, "maxiter": maxiter}
         results = [
             scipy.optimize.minimize(
-                evaluate, point, (i,), "L-BFGS-B", jac=True, bounds=limits, options=options
+                evaluate,
+                point,
+                (i,),
+                "L-BFGS-B",
+                jac=True,
+                bounds=limits,
+                options=options,
+                callback=check_stop,
             )
             for i, point in enumerate(points.copy())
         ]

@@ -18,6 +18,7 @@ from ..kernels.covariance import Radial
 from ..terms.ripples import ripple_penalty
 from .linear_mean import LinearPart, best_coefficients, linear_part
 from .problem import FitProblem
+from .safeguards import WeakPriors, choose_safeguards
 from .space import LENGTHSCALE_LIMITS, Role, SearchSpace
 
 
@@ -38,6 +39,8 @@ class Evidence:
         informative: Whether the likelihood has a maximum at all, ``members``.
         least_variance: The rounding of the values, below which no output scale falls, ``members``.
         spans: The data's extent, ``members x d``.
+        priors: The fit's own.
+        trivial: The data with only its trivial derivatives observed, if it has any.
         fixed_mean: What to subtract beside the prior's mean, ``... x D x n``.
         log_jacobian: That of an input transform which is being learned.
     """
@@ -47,8 +50,34 @@ class Evidence:
     informative: Tensor
     least_variance: Tensor
     spans: Tensor
+    priors: WeakPriors | None
+    trivial: Observations | None
     fixed_mean: Tensor | None = None
     log_jacobian: Tensor | float = 0.0
+
+    def select_points(self, points: Tensor) -> "Evidence":
+        data = self.data.select_points(points)
+        D = data.layout.components
+        return replace(
+            self,
+            data=data,
+            basis=None if self.basis is None else self.basis[..., :D, points, :],
+            trivial=self.trivial.select_points(points) if self.trivial and D > 1 else None,
+            fixed_mean=None if self.fixed_mean is None else self.fixed_mean[..., :D, points],
+        )
+
+    def select_members(self, members: Tensor) -> "Evidence":
+        """Index the members, if they are one dimension that follows one for the sets."""
+        return Evidence(
+            self.data.select_members(members),
+            basis=None if self.basis is None else self.basis[:, members],
+            informative=self.informative[members],
+            least_variance=self.least_variance[members],
+            spans=self.spans[members],
+            priors=self.priors and self.priors.rearrange(lambda tensor: tensor[members]),
+            trivial=self.trivial and self.trivial.select_members(members),
+            fixed_mean=None if self.fixed_mean is None else self.fixed_mean[:, members],
+        )
 
     def sum_over_sets(self, tensor: Tensor) -> Tensor:
         members = self.informative.shape
@@ -64,7 +93,8 @@ class Loss(NamedTuple):
         scale: The factor that ``nats`` assumes: the best, or 1.
         shift: The best coefficients of ``Evidence.basis``, ``members x k``.
         residual: The entries less their best mean, ``... x D x n``.
-        curvatures: Bounds on the curvature of the package's own priors, in some of the logarithms.
+        curvatures: Bounds on the curvature of the package's own priors, in the logarithms of some
+            roles: each a matrix, ``members x k x k``.
     """
 
     nats: Tensor
@@ -72,7 +102,7 @@ class Loss(NamedTuple):
     scale: Tensor
     shift: Tensor | None
     residual: Tensor
-    curvatures: dict[Role, Tensor]
+    curvatures: list[tuple[Role, Tensor]]
 
 
 def compute_loss(system: System, prior: Prior, evidence: Evidence, rescale: bool) -> Loss:
@@ -87,6 +117,12 @@ def compute_loss(system: System, prior: Prior, evidence: Evidence, rescale: bool
     quadratic, logdet = system.inv_quad_logdet(residual.unsqueeze(-1))
     logdet = logdet - 2 * (evidence.log_jacobian + prior.log_jacobian(data))
     count = data.layout.observed.sum((-2, -1), dtype=quadratic.dtype)
+    if (trivial := evidence.trivial) is not None:
+        # Trivial derivatives count as given. A misfit of them still costs, but no certainty pays.
+        logdet = (
+            logdet - system.logdet_of_derivatives(prior, trivial) + 2 * prior.log_jacobian(trivial)
+        )
+        count = count - trivial.layout.observed.sum((-2, -1))
     count, logdet, quadratic = (
         evidence.sum_over_sets(term.expand_as(quadratic)) for term in (count, logdet, quadratic)
     )
@@ -95,15 +131,19 @@ def compute_loss(system: System, prior: Prior, evidence: Evidence, rescale: bool
     best_scale = (quadratic.detach() / count).nan_to_num(1).maximum(least)
     best_scale = torch.where(evidence.informative, best_scale, 1)
     scale = best_scale if rescale else torch.ones_like(best_scale)
-    nats, curvatures = _nats(quadratic, logdet, count, scale), {}
+    nats = _nats(quadratic, logdet, count, scale)
+    curvatures: list[tuple[Role, Tensor]] = []
+    if evidence.priors is not None:
+        weak, curvatures = evidence.priors.penalize(prior, evidence.spans)
+        nats = nats + weak
     if prior.ripples is not None:
         penalty = ripple_penalty(prior, evidence.spans)
         nats = nats + penalty.loss
-        curvatures = {
-            Role.LENGTHSCALE: penalty.bowl_curvature,
-            Role.RIPPLE_LENGTHSCALE: penalty.lengthscale_curvature,
-            Role.RIPPLE_VARIANCE: penalty.variance_curvature,
-        }
+        curvatures += [
+            (Role.LENGTHSCALE, penalty.bowl_curvature),
+            (Role.RIPPLE_LENGTHSCALE, penalty.lengthscale_curvature),
+            (Role.RIPPLE_VARIANCE, penalty.variance_curvature),
+        ]
     return Loss(nats, best_scale, scale, shift, residual, curvatures)
 
 
@@ -127,7 +167,8 @@ class Likelihood:
         self.problem, self._shared_may_move = problem, shared_may_move
         data, batch = problem.data, problem.batch_shape
         with torch.no_grad():
-            self.scales = scales = measure_scales(problem.prior().subtract_trend(data))
+            residuals = problem.prior().subtract_trend(data)
+        self.scales = scales = measure_scales(residuals)
         self.space = space = SearchSpace(problem, scales, lengthscale_limits)
         observed = data.layout.observed.expand(*data.batch_shape, -1, -1)
         self.count = observed.sum((-2, -1), dtype=data.X.dtype).sum_to_size(batch).reshape(-1)
@@ -142,12 +183,16 @@ class Likelihood:
             self._linear = LinearPart(constant.unsqueeze(-1), self._set_constant)
         elif problem.linear and not shared_may_move:
             self._linear = linear_part(problem, data)
+        spans = space.average(scales.spans).view(*batch, -1)
+        priors, trivial = choose_safeguards(problem, residuals, scales, spans)
         self.evidence = Evidence(
             data,
             basis=None if self._linear is None else self._linear.basis,
             informative=self.informative.view(batch),
             least_variance=(torch.finfo(output.dtype).eps * output).square(),
-            spans=space.average(scales.spans).view(*batch, -1),
+            spans=spans,
+            priors=priors,
+            trivial=trivial,
         )
 
     def _set_constant(self, shift: Tensor) -> None:
@@ -163,7 +208,8 @@ class Likelihood:
         problem, evidence = self.problem, self.evidence
         if self._shared_may_move and problem.moving_data is not None:
             data, log_jacobian = problem.moving_data()
-            evidence = replace(evidence, data=data, log_jacobian=log_jacobian)
+            trivial = evidence.trivial and Observations(data.X, evidence.trivial.Y, data.noise)
+            evidence = replace(evidence, data=data, trivial=trivial, log_jacobian=log_jacobian)
         prior, data = self.prior(), evidence.data
         system = training_system(prior, data, problem.nugget, problem.max_memory)
         if problem.report is not None:

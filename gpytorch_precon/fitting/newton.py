@@ -1,6 +1,7 @@
 """Newton's method on the average information, from several starts of each batch member at once."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -76,13 +77,14 @@ def descend(
     tolerance: Tensor | float,
     to_beat: Tensor | float | None = None,
     finest: float = math.inf,
+    stop: Callable[[], bool] = lambda: False,
 ) -> Descent:
     """Descend from those of ``starts`` (``k x b x p``) that are ``wanted`` (``k x b``).
 
     A start ends when it has less than ``tolerance`` nats left to gain. It ends early if it is on
     its way to another's optimum, and then gets an infinite loss. If there is a loss ``to_beat``
     (``b``, perhaps infinite), it also ends when it cannot beat that and the other starts. While
-    it converges quickly, it goes on to the ``finest`` tolerance.
+    it converges quickly, it goes on to the ``finest`` tolerance. All end once ``stop`` says so.
     """
     zeros, bounds = torch.zeros_like(starts), scorer.bounds
     best = _Iterates(starts, zeros[..., 0] + torch.inf, zeros, zeros.diag_embed())
@@ -93,7 +95,7 @@ def descend(
     for iteration in range(maxiter + 1):
         # The search's one wait for the device.
         jobs = active.flatten().nonzero().squeeze(-1)
-        if not len(jobs):
+        if not len(jobs) or (iteration and stop()):
             break
         tried = _evaluate(scorer, trials, jobs, best)
         gains, moves = best.losses - tried.losses, tried.points - best.points

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import torch
@@ -63,6 +64,18 @@ class MeanParameter(NamedTuple):
     unit: Tensor
 
 
+class Safeguards(Enum):
+    """How far a fit departs from plain maximum likelihood. ``safeguards.py`` has the means."""
+
+    NONE = auto()
+    # For exact data: only along unused inputs, where the paper's likelihood has no maximum.
+    UNUSED_INPUTS = auto()
+    # For a user's own kernel: repeats and trivial derivatives.
+    DEGENERATE_DATA = auto()
+    # For the default: those, and weak priors on all lengthscales and on the values' noise.
+    ALL = auto()
+
+
 @dataclass(frozen=True)
 class FitProblem:
     """Data, and parameters by their role. The search edits the parameters in place.
@@ -100,6 +113,7 @@ class FitProblem:
     linear: list[Parameter]
     shared: list[RawParameter]
     moving_data: Callable[[], tuple[Observations, Tensor | float]] | None
+    safeguards: Safeguards
     report: Report | None = None
 
     @property

@@ -5,12 +5,13 @@ members of a batch are all one batch of jobs, from which those that have ended a
 """
 
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..inference.data import Observations, shuffle
+from ..inference.data import shuffle
 from ..inference.systems import factorized_rows, training_system
 from .likelihood import Evidence, Likelihood, compute_loss
 from .problem import FitProblem
@@ -73,6 +74,8 @@ class Scorer:
             informative=likelihood.informative,
             least_variance=given.least_variance.reshape(b),
             spans=given.spans.reshape(b, -1),
+            priors=given.priors and given.priors.rearrange(lambda tensor: tensor.reshape(b, -1)),
+            trivial=given.trivial and given.trivial.rearrange(by_set),
             fixed_mean=by_set(priors.origin.means(data.X, D).mT * data.layout.observed),
         )
         self.rows = factorized_rows(priors.origin, self._evidence.data)
@@ -90,18 +93,9 @@ class Scorer:
         if count >= n:
             return self
         points, part = shuffle(n, data.X.device)[:count], copy(self)
-        data = data.select_points(points)
-        part._evidence = self._restrict(data, (slice(None), slice(data.layout.components), points))
-        part.rows = factorized_rows(self._priors.origin, data)
+        part._evidence = self._evidence.select_points(points)
+        part.rows = factorized_rows(self._priors.origin, part._evidence.data)
         return part
-
-    def _restrict(self, data: Observations, index: tuple[Tensor | slice, ...]) -> Evidence:
-        """The evidence for a part of the data. ``index`` picks members, components and points."""
-        whole, at = self._evidence, (slice(None), *index)
-        basis, mean = (t if t is None else t[at] for t in (whole.basis, whole.fixed_mean))
-        members = index[0]
-        informative, least_variance = whole.informative[members], whole.least_variance[members]
-        return Evidence(data, basis, informative, least_variance, whole.spans[members], mean)
 
     def score(self, points: Tensor, jobs: Tensor, derivatives: bool) -> Scores:
         """Evaluate those of ``points`` (``k x b x p``) that ``jobs`` indexes once flattened."""
@@ -118,10 +112,13 @@ class Scorer:
         return scores
 
     def _score_together(self, points: Tensor, members: Tensor, derivatives: bool) -> Scores:
-        problem, data = self._likelihood.problem, self._evidence.data
+        problem, evidence = self._likelihood.problem, self._evidence
         if len(self.count) > 1:
-            data = data.select_members(members)
-        evidence, rescale = self._restrict(data, (members,)), self.space.scale_has_closed_form
+            evidence = evidence.select_members(members)
+        else:
+            # The rest broadcasts over the jobs.
+            evidence = replace(evidence, informative=evidence.informative[members])
+        data, rescale = evidence.data, self.space.scale_has_closed_form
         with torch.set_grad_enabled(derivatives):
             points = points.detach().requires_grad_(derivatives)
             prior = self._priors.build(points, members)
@@ -140,8 +137,9 @@ class Scorer:
             if rescale:
                 # The output scale follows each coordinate, which makes up for a part of its effect.
                 information -= (overlap * overlap.mT / products[:, -1:, -1:]).nan_to_num(0)
-            for role, curvature in loss.curvatures.items():
-                if (at := self.space.slices.get(role)) is not None:
+            for role, curvature in loss.curvatures:
+                at = self.space.slices.get(role)
+                if at is not None and at.stop - at.start == curvature.shape[-1]:
                     information[:, at, at] += curvature
         return Scores(loss.nats.detach(), loss.best_scale, gradient, information)
 

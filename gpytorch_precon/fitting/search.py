@@ -4,6 +4,7 @@ The engine is Newton's method where the likelihood's information is known, and L
 """
 
 import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -69,12 +70,17 @@ class Budget:
         ftol: The gain per entry at which a descent ends. ``None`` leaves that to the engine.
         polish: Whether Newton's method goes on to all digits where that is cheap.
         allow_newton: If false, the engine is L-BFGS-B for every kernel.
+        deadline: When ``time.monotonic()`` passes this, each descent ends after its present step.
     """
 
     maxiter: int = 300
     ftol: float | None = None
     polish: bool = True
     allow_newton: bool = True
+    deadline: float = math.inf
+
+    def is_overdue(self) -> bool:
+        return time.monotonic() > self.deadline
 
 
 class LossToBeat(NamedTuple):
@@ -133,7 +139,7 @@ def search(
     return likelihood.finish(torch.where(wanted.unsqueeze(-1), found, present))
 
 
-def resume_search(likelihood: Likelihood) -> Tensor | None:
+def resume_search(likelihood: Likelihood, budget: Budget) -> Tensor | None:
     """Do ``search``'s job in a few steps, from hyperparameters fitted to nearly the same data.
 
     Returns ``None`` if they do not suit this data, or if the engine would be L-BFGS-B.
@@ -143,7 +149,9 @@ def resume_search(likelihood: Likelihood) -> Tensor | None:
         return None
     present, wanted = space.current()[None], likelihood.informative[None]
     whole = Scorer(likelihood)
-    warm = descend(whole, present, wanted, _RESUME_ITERATIONS, _TOLERANCE)
+    warm = descend(whole, present, wanted, _RESUME_ITERATIONS, _TOLERANCE, stop=budget.is_overdue)
+    if budget.is_overdue():
+        return likelihood.finish(warm.points[0])
     if not (warm.has_ended & (warm.gains <= _LARGEST_RESUME_GAIN * likelihood.count)).all():
         return None
 
@@ -158,7 +166,15 @@ def resume_search(likelihood: Likelihood) -> Tensor | None:
     # The warm start's loss is infinite if it has joined another, which is then no rival.
     lead = trials.losses[:1].nan_to_num(posinf=-torch.inf) - trials.losses.amin(0)
     rival = _pick_best(trials.points, trials.losses)[None]
-    cold = descend(whole, rival, lead > _RIVAL_LEAD, _RESUME_ITERATIONS, _TOLERANCE, warm.losses[0])
+    cold = descend(
+        whole,
+        rival,
+        lead > _RIVAL_LEAD,
+        _RESUME_ITERATIONS,
+        _TOLERANCE,
+        warm.losses[0],
+        stop=budget.is_overdue,
+    )
     points, losses = torch.cat([warm.points, cold.points]), torch.cat([warm.losses, cold.losses])
     return likelihood.finish(_pick_best(points, losses))
 
@@ -218,7 +234,14 @@ def _search_by_newton(
         is_live[k:] &= losses[k:] <= losses.amin(0)
         if subset is not whole:
             iterations = min(budget.maxiter, _FIRST_TRIAL.iterations)
-            trials = descend(subset, starts[:k], is_live[:k], iterations, _TRIAL_TOLERANCE)
+            trials = descend(
+                subset,
+                starts[:k],
+                is_live[:k],
+                iterations,
+                _TRIAL_TOLERANCE,
+                stop=budget.is_overdue,
+            )
             starts[:k], is_live[:k] = trials.points, trials.losses < bar_on_subset
             is_live[k:] &= losses[k:] < bar_on_subset
     else:
@@ -226,7 +249,9 @@ def _search_by_newton(
     tolerance, finest = _TOLERANCE if budget.ftol is None else budget.ftol * whole.count, math.inf
     if budget.polish and budget.ftol is None:
         finest = max(_TOLERANCE * (whole.rows / CHEAP_ROWS) ** _POLISH_POWER, _FINEST_TOLERANCE)
-    found = descend(whole, starts, is_live, budget.maxiter, tolerance, bar, finest)
+    found = descend(
+        whole, starts, is_live, budget.maxiter, tolerance, bar, finest, budget.is_overdue
+    )
     return _pick_best(found.points, found.losses)
 
 
@@ -247,10 +272,15 @@ def _search_by_lbfgs(likelihood: Likelihood, starts: list[Tensor], budget: Budge
         return loss - offset, gradient
 
     iterations = min(budget.maxiter, _LBFGS_TRIAL_ITERATIONS)
-    trials = [minimize_each(objective, s, bounds, iterations, _LBFGS_TRIAL_FTOL) for s in starts]
+    trials = [
+        minimize_each(objective, s, bounds, iterations, _LBFGS_TRIAL_FTOL, budget.is_overdue)
+        for s in starts
+    ]
     found = _pick_best(*(torch.stack(column) for column in zip(*trials, strict=True)))
     if (left := budget.maxiter - iterations) > 0:
-        found = minimize_each(objective, found, bounds, left, budget.ftol or _LBFGS_FTOL)[0]
+        found = minimize_each(
+            objective, found, bounds, left, budget.ftol or _LBFGS_FTOL, budget.is_overdue
+        )[0]
     return found
 
 
@@ -292,7 +322,9 @@ def fit_shared_parameters(problem: FitProblem, budget: Budget) -> Tensor:
 
     bounds = [space.bounds().repeat(1, len(own)), *(coordinate.bounds() for coordinate in shared)]
     ftol = _LBFGS_FTOL if budget.ftol is None else budget.ftol
-    best = minimize_each(objective, start, torch.cat(bounds, -1), budget.maxiter, ftol)[0]
+    best = minimize_each(
+        objective, start, torch.cat(bounds, -1), budget.maxiter, ftol, budget.is_overdue
+    )[0]
     assign(best)
     nats = likelihood.finish(best[:, : sizes[0]].view(own.shape))
     with torch.no_grad():

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..linalg.cholesky import diagonal_of, to_correlation
 from ..linalg.memory import chunk_length
 from .data import Observations
+from .held_out import twin_radius
 from .prediction import Prediction
 from .predictor import ExactPredictor
 from .prior import Prior
@@ -38,6 +39,17 @@ class NeighbourIndex:
         count = min(count, len(self.rows))
         found = self._tree.query(self._scale(X), list(range(1, count + 1)))[1]
         return self.rows[torch.as_tensor(found, device=self.rows.device)]
+
+    def nearest_without_twins(self, X: Tensor, count: int) -> Tensor:
+        """As ``nearest`` for ``q x d`` of the data's own points, but without them and their twins.
+
+        It gives fewer than ``count`` rows for all if too few are left for one.
+        """
+        radius = twin_radius(self._tree.data)
+        twins = self._tree.query_ball_point(self._scale(X), radius, return_length=True)
+        count = min(count, len(self.rows) - twins.max())
+        ranks = torch.as_tensor(twins[:, None] + np.arange(count), device=X.device)
+        return self.nearest(X, twins.max() + count).gather(1, ranks)
 
 
 @dataclass(frozen=True, eq=False)

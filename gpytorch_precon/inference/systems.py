@@ -25,6 +25,7 @@ class DenseSystem:
     def __init__(
         self, matrix: Tensor, variances: Tensor, selection: Selection, nugget: float, checked: bool
     ) -> None:
+        self._nugget, self._checked = nugget, checked
         self._matrix, self._variances = selection.decouple(matrix, variances, nugget)
         cholesky = CholeskyFactor.of(
             self._matrix.detach(), self._variances.detach(), nugget, checked
@@ -35,6 +36,21 @@ class DenseSystem:
         """tr(rhsᵀ Σ⁻¹ rhs) and log det Σ, differentiable, for rhs ``... x D x n x c``."""
         picked = self.factor.selection.pick(rhs)
         return self.factor.cholesky.inv_quad_logdet(self._matrix, self._variances, picked)
+
+    def logdet(self) -> Tensor:
+        """log det Σ, differentiable."""
+        nothing = torch.zeros_like(self._variances).unsqueeze(-1)
+        return self.factor.cholesky.inv_quad_logdet(self._matrix, self._variances, nothing)[1]
+
+    def logdet_of_derivatives(self, prior: Prior, part: Observations) -> Tensor:
+        """The same for ``part``: this system's data, with only some inputs' derivatives."""
+        matrix, selection = (
+            observed_matrix(prior.as_observed().covariance, part),
+            part.layout.selection,
+        )
+        return DenseSystem(
+            matrix, prior.variances_of(part), selection, self._nugget, self._checked
+        ).logdet()
 
 
 class SubspaceSystem:
@@ -68,6 +84,12 @@ class SubspaceSystem:
             Selection(mask=None if layout.complete else observed.flatten(-2))
             for observed in (project(layout.observed, has_gradient), has_gradient)
         )
+        self._rate, self._slope_variances, self._has_gradient = (
+            radial.rate,
+            slope_variances,
+            has_gradient,
+        )
+        self._is_complete, self._nugget, self._checked = layout.complete, nugget, checked
         self._inside = DenseSystem(
             flatten_blocks(blocks), project(variances, slope_variances), inside, nugget, checked
         )
@@ -91,6 +113,24 @@ class SubspaceSystem:
             moved = self._edges - self._edges.detach()
             quadratic = quadratic + (moved * self._leaving_span(inside, outside)).sum((-2, -1))
         return quadratic, self.factor.combine_logdets(inside_logdet, outside_logdet)
+
+    def logdet_of_derivatives(self, prior: Prior, part: Observations) -> Tensor:
+        """As for ``DenseSystem``, by the same split along the points' span within those inputs."""
+        chosen = ~part.Y[..., 1:].isnan().all(-2)
+        edges, a = self._edges * chosen.unsqueeze(-2), self._a
+        basis = torch.linalg.qr(edges.detach().mT).Q
+        k, n = basis.shape[-1], a.shape[-1]
+        offsets = ((edges @ basis).mT @ self._paths).unflatten(-1, (n, n))
+        blocks = assemble(offsets, a.new_ones(k), a, a, self._b)[..., 1:, :, 1:, :]
+        variances, observed = (
+            row.expand(*row.shape[:-2], k, n) for row in (self._slope_variances, self._has_gradient)
+        )
+        selection = Selection(mask=None if self._is_complete else observed.flatten(-2))
+        inside = DenseSystem(
+            flatten_blocks(blocks), variances, selection, self._nugget, self._checked
+        )
+        units = 2 * self.factor.gradient_count * (self._rate.log() * chosen).sum(-1)
+        return inside.logdet() + (chosen.sum(-1) - k) * self._outside.logdet() + units
 
     @torch.no_grad()
     def _leaving_span(self, inside: Tensor, outside: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ from .stock_transforms import (
 )
 from .tracing import freeze_for_trace
 from .transforms import Transforms
-from .validation import as_variances, parse_training_data
+from .validation import as_variances, check_flag, parse_training_data
 
 _STATE_FORMAT = 1
 _REBUILD = "Pass it to a new model."
@@ -118,6 +118,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
         solver: Solver,
         num_outputs: int = 1,
         biased_gradients: bool = False,
+        ripples: bool,
         max_cond: float | None,
         nugget: Nugget | None,
         max_memory: float | None,
@@ -134,6 +135,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
         self._max_cond, self._nugget, self.max_memory = max_cond, nugget, max_memory
         # Only a hint that the hyperparameters are a good start, which a fit checks.
         self._was_fitted = False
+        self._may_have_ripples = check_flag(ripples, "ripples")
         self._register_transforms()
 
         latent = self._data.latent()
@@ -378,11 +380,12 @@ class _GradientGP(ExactGP, GPyTorchModel):
     def _set_kernel(self, kernel: Kernel | None, lengthscales: Tensor) -> None:
         data = self._data.observations
         is_stock_kernel = kernel is not None and not is_preconditioned(kernel)
+        is_default = kernel is None
         kernel = prepare_kernel(kernel, data.X, self.raw_mean.shape)
         # An impossible max_cond fails here, not at the first use.
         self._resolve_nugget(kernel, data.Y.shape, self._max_cond, self._nugget)
         self._attach("covar_module", kernel)
-        self._is_stock_kernel = is_stock_kernel
+        self._is_stock_kernel, self._has_default_kernel = is_stock_kernel, is_default
         # The output scale has one owner. If that is the kernel, the model's only sets its unit.
         if overall_scales(kernel):
             del self.raw_outputscale
@@ -507,7 +510,7 @@ class _GradientGP(ExactGP, GPyTorchModel):
         return super().__getattr__(name)
 
     def __delattr__(self, name: str) -> None:
-        if name in ("input_transform", "outcome_transform") and hasattr(self, name):
+        if name in ("input_transform", "outcome_transform", "mean_module") and hasattr(self, name):
             setattr(self, name, None)
         else:
             super().__delattr__(name)

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.stats
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..inference.data import Observations, shuffle
+from ..inference.held_out import label_twins
 from ..inference.prediction import BOTH, VALUE
 from .base import _GradientGP
 from .fit import adjust_fit, fit_model
@@ -158,8 +161,9 @@ class CrossValidation:
 def cross_validate(model: _GradientGP, folds: int = 5) -> CrossValidation:
     """Hold out each of ``folds`` groups of points in turn, with their gradients, and predict them.
 
-    Each fold briefly refits the hyperparameters, from the model's. The model is not changed, and
-    the report keeps a copy of it.
+    Points that the kernel can hardly tell apart, such as repeated rows, are held out together. So
+    there are fewer folds if there are fewer distinct points. Each fold briefly refits the
+    hyperparameters, from the model's. The model is not changed, and the report keeps a copy of it.
     """
     if not isinstance(model, _GradientGP):
         raise ValueError(
@@ -167,7 +171,9 @@ def cross_validate(model: _GradientGP, folds: int = 5) -> CrossValidation:
             f"{type(model).__name__}. For a ModelListGP, pass each of its models."
         )
     data, model = model._data.observations.detach(), deepcopy(model)
-    groups = _groups(data, folds)
+    groups = _deal_folds(
+        data, label_twins(model._data.latent(), model._build_prior().lengthscales), folds
+    )
     alone = None
     if data.Y[..., 1:].isfinite().any():
         alone = _copy_with_data(model, data.drop_gradients())
@@ -185,14 +191,17 @@ def cross_validate(model: _GradientGP, folds: int = 5) -> CrossValidation:
         coverage=is_inside.sum((-2, -1)).to(errors) / squares.isfinite().sum((-2, -1)),
         widening=_widening(squares),
         contradiction=find_contradiction(model._data.latent(), model.bias is not None),
-        folds=folds,
+        folds=len(groups),
         _model=model,
         _held_out=held,
     )
 
 
-def _groups(data: Observations, folds: int) -> list[Tensor]:
-    """The points of each fold. Those with values are dealt first, so that all folds get some."""
+def _deal_folds(data: Observations, twins: np.ndarray, folds: int) -> list[Tensor]:
+    """The points of each fold. Those with values are dealt first, so that all folds get some.
+
+    ``twins`` (``members x n``) has the first twin of each point. Twins in any member stay together.
+    """
     has_value = (
         data.Y[..., 0].isfinite().expand(*data.batch_shape, -1).reshape(-1, data.Y.shape[-2])
     )
@@ -204,7 +213,20 @@ def _groups(data: Observations, folds: int) -> list[Tensor]:
         )
     order = shuffle(data.Y.shape[-2], data.Y.device)
     order = order[has_value.sum(0)[order].argsort(descending=True, stable=True)]
-    return [order[first::folds] for first in range(folds)]
+    n = len(order)
+    links = coo_array((np.ones(twins.size), (np.arange(twins.size) % n, twins.ravel())), (n, n))
+    groups = connected_components(links, directed=False)[1]
+    distinct = min(len(np.unique(groups[flags])) for flags in has_value.cpu().numpy())
+    if distinct < 2:
+        raise ValueError(
+            "Cross-validation needs values at two or more distinct points; all of these repeat "
+            "one. Add points elsewhere."
+        )
+    # Each group takes its turn when its first point comes up.
+    in_order, folds = groups[order.cpu().numpy()], min(folds, distinct)
+    turns = np.unique(in_order, return_index=True)[1].argsort().argsort()
+    fold_of = torch.as_tensor(turns[in_order] % folds, device=order.device)
+    return [order[fold_of == fold] for fold in range(folds)]
 
 
 def _copy_with_data(model: _GradientGP, data: Observations) -> _GradientGP:

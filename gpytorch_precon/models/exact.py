@@ -61,6 +61,7 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
             only sets the units of the kernel and the mean.
         num_outputs: m, the number of independent outputs.
         biased_gradients: Whether to learn a scale and a smooth error in the gradients.
+        ripples: Whether a fit may add a second, short scale. Noise is learned either way.
         max_cond: The bound on the condition number. By default the kernel's.
         nugget: A rule's name, a rule or a number. By default the kernel's.
         fantasize_gradients: Whether ``fantasize`` draws gradients along with values.
@@ -80,6 +81,7 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
         *,
         num_outputs: int = 1,
         biased_gradients: bool = False,
+        ripples: bool = True,
         max_cond: float | None = None,
         nugget: Nugget | None = None,
         fantasize_gradients: bool = False,
@@ -100,6 +102,7 @@ class GradientEnhancedGP(_GradientGP, FantasizeMixin):
             solver=ExactSolver(),
             num_outputs=num_outputs,
             biased_gradients=biased_gradients,
+            ripples=ripples,
             max_cond=max_cond,
             nugget=nugget,
             max_memory=max_memory,

@@ -1,10 +1,13 @@
 """What ``fit_gpytorch_mll`` does with the model."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -29,6 +32,9 @@ from ..fitting.search import (
     search,
 )
 from ..hosts.botorch import CALLER_OF_FIT
+from ..inference.held_out import leave_one_out
+from ..inference.predictor import ExactPredictor
+from ..inference.prior import Prior
 from ..inference.systems import factorized_rows
 from ..kernels.covariance import Radial
 from ..linalg.memory import require_memory
@@ -79,12 +85,16 @@ def fit_mll(
         raise ValueError("closure_kwargs needs a closure to go to; got none.")
     is_ours = closure is None and optimizer is None
     options = settings.get("options") or {}
-    unknown = (settings.keys() - {"options"}) | (options.keys() - {"maxiter", "ftol"})
+    unknown = (settings.keys() - {"options", "timeout_sec"}) | (
+        options.keys() - {"maxiter", "ftol"}
+    )
     if is_ours and unknown:
         raise ValueError(
-            "optimizer_kwargs may hold only options={'maxiter': ..., 'ftol': ...}; got "
-            f"{sorted(unknown)}. For others, pass optimizer=fit_gpytorch_mll_scipy too."
+            "optimizer_kwargs may hold only timeout_sec and options={'maxiter': ..., 'ftol': ...}; "
+            f"got {sorted(unknown)}. For others, pass optimizer=fit_gpytorch_mll_scipy too."
         )
+
+    budget = Budget(**options, deadline=_find_deadline(settings)) if is_ours else Budget()
 
     if message := find_contradiction(model._data.latent(), is_biased=model.bias is not None):
         warnings.warn(message, InputDataWarning, stacklevel=_USERS_FRAME)
@@ -96,7 +106,7 @@ def fit_mll(
     warn_if_long(*work, data.X, _USERS_FRAME)
     if is_ours:
         with progress_bar(*work, progress) as report:
-            fit_model(model, Budget(**options) if options else None, report)
+            fit_model(model, budget, report)
     else:
         model._prepare_for_fit()
         closure = closure and partial(closure, **(closure_kwargs or {}))
@@ -106,17 +116,27 @@ def fit_mll(
     return mll.eval()
 
 
+def _find_deadline(settings: dict[str, Any]) -> float:
+    if (seconds := settings.get("timeout_sec")) is None:
+        return math.inf
+    if not (isinstance(seconds, Real) and float(seconds) >= 0):
+        raise ValueError(f"timeout_sec must be a number of seconds or None; got {seconds!r}.")
+    return time.monotonic() + float(seconds)
+
+
 def fit_model(
     model: "_GradientGP", budget: Budget | None = None, report: Report | None = None
 ) -> None:
     """Maximize the likelihood. An interrupted fit changes nothing.
 
-    Without a ``budget``, a model that was fitted before first tries to go on from there.
+    A model that was fitted before first tries to go on from there, unless the ``budget`` has its
+    own number of iterations or tolerance.
     """
     with _undo_on_error(model):
         model._prepare_for_fit()
         fit = _Fit(model, budget or Budget(), report)
-        if budget is not None or not (model._was_fitted and fit.resume()):
+        is_usual = replace(fit.budget, deadline=math.inf) == Budget()
+        if not (is_usual and model._was_fitted and fit.resume()):
             fit.start_afresh()
         predictor = model._freeze().predictor
         for name, value in model._solver.calibrate(predictor, model.max_memory).items():
@@ -156,9 +176,13 @@ class _Fit:
         loss = search(likelihood, plain_guesses(likelihood), budget)
         if problem.shared:
             loss, problem = fit_shared_parameters(problem, budget), self._problem()
-        if _can_have_ripples(problem):
+        if model._may_have_ripples and _can_have_ripples(problem):
             loss = self._try_ripples(PlainFit.of(problem.prior(), problem.data, loss))
-        if model.bias is not None and problem.data.layout.components > 1:
+        if (
+            model.bias is not None
+            and problem.data.layout.components > 1
+            and not budget.is_overdue()
+        ):
             self._try_bias(model.bias, loss)
         if problem.shared and (model.ripples is not None or model.bias is not None):
             fit_shared_parameters(self._problem(), budget)
@@ -166,13 +190,14 @@ class _Fit:
     def resume(self) -> bool:
         """Try a few steps from the present hyperparameters, and say whether they were enough."""
         problem = self._problem()
-        # Whether to have a bias is decided by a whole search, and on small data that is quick.
+        # Only a whole search adds a bias or drops loaded ripples. On small data it is quick.
         is_undecided = self.model.bias is not None and problem.bias is None
+        is_undecided |= problem.ripples is not None and not self.model._may_have_ripples
         if is_undecided or factorized_rows(problem.prior(), problem.data) <= CHEAP_ROWS:
             return False
-        if (loss := resume_search(Likelihood(problem))) is None:
+        if (loss := resume_search(Likelihood(problem), self.budget)) is None:
             return False
-        if problem.bias is None and _can_have_ripples(problem):
+        if problem.bias is None and self.model._may_have_ripples and _can_have_ripples(problem):
             plain = PlainFit.of(problem.prior(), problem.data, loss)
             if plain.is_rough.any():
                 self._try_ripples(plain)
@@ -182,23 +207,42 @@ class _Fit:
 
     def _try_ripples(self, plain: PlainFit) -> Tensor:
         """Give ripples to the members whose likelihood asks for them, and return each loss."""
-        if not plain.may_have_ripples.any():
+        if self.budget.is_overdue() or not plain.may_have_ripples.any():
             return plain.loss
         model, without = self.model, _copy_parameters(self.model)
         # Unless the plain fit is rough, ripples must first beat it on a subset of the points.
         on_subset = loss_on_subset(Likelihood(self._problem())).masked_fill(
             plain.is_rough, torch.inf
         )
+        with torch.no_grad():
+            plain_prior = model._build_prior(frozen=True)
         model.ripples = ripples = Ripples(plain.spans)
-        likelihood = Likelihood(self._problem())
-        wanted = plain.may_have_ripples & likelihood.evidence.informative
-        guesses, to_beat = (
-            ripples.guesses(plain, likelihood.scales),
-            LossToBeat(plain.loss_to_beat, on_subset),
-        )
-        loss = search(likelihood, guesses, self.budget, wanted=wanted, to_beat=to_beat)
-        is_kept = ripples.keep_if_better(torch.where(wanted, loss, torch.inf), plain)
+        problem = self._problem()
+        to_beat = LossToBeat(plain.loss_to_beat, on_subset)
+        plain_error = cache(lambda: _held_out_error(plain_prior, problem))
+
+        def attempt(likelihood: Likelihood, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Each member's loss, whether that earns ripples, and whether they predict well."""
+            guesses = ripples.guesses(
+                plain, likelihood.scales, bool(likelihood.problem.lengthscales)
+            )
+            wanted = wanted & likelihood.evidence.informative
+            loss = search(likelihood, guesses, self.budget, wanted=wanted, to_beat=to_beat)
+            is_earned = wanted & ripples.is_earned(loss, plain)
+            if not is_earned.any():
+                return loss, is_earned, is_earned
+            error = _held_out_error(problem.prior(), problem)
+            return loss, is_earned, is_earned & ripples.predicts_well(error, plain_error())
+
+        loss, is_earned, is_kept = attempt(Likelihood(problem), plain.may_have_ripples)
         _restore_parameters(without, ~is_kept)
+        if (is_spoilt := is_earned & ~is_kept).any():
+            # Ripples that fit a cluster exactly can pay for it with too short a bowl. These
+            # members try again, with the plain fit's lengthscales left as they are.
+            second, _, is_mended = attempt(Likelihood(replace(problem, lengthscales=[])), is_spoilt)
+            loss, is_kept = torch.where(is_mended, second, loss), is_kept | is_mended
+            _restore_parameters(without, ~is_kept)
+        ripples.present.copy_(is_kept.unsqueeze(-1))
         if not is_kept.any():
             model.ripples = None
         return torch.where(is_kept, loss, plain.loss)
@@ -218,6 +262,16 @@ class _Fit:
         if ripples is not None:
             ripples.present &= ~is_kept.unsqueeze(-1)
             model.ripples = ripples if ripples.present.any() else None
+
+
+@torch.no_grad()
+def _held_out_error(prior: Prior, problem: FitProblem) -> Tensor:
+    """The RMSE of each member's values, each predicted from the others; NaN if it has none."""
+    data = problem.data
+    means = leave_one_out(ExactPredictor(prior, data, problem.nugget).solution(problem.max_memory))[
+        0
+    ]
+    return (means - data.Y[..., 0]).square().nanmean(-1).sqrt()
 
 
 def _can_have_ripples(problem: FitProblem) -> bool:

@@ -15,8 +15,10 @@ from ..fitting.problem import (
     MeanParameter,
     PositiveParameter,
     RawParameter,
+    Safeguards,
 )
 from ..fitting.progress import Report
+from ..fitting.safeguards import drop_repeats
 from ..kernels.structure import Placement, overall_scales, placements
 from .data import NoiseKind
 from .kernel import lengthscale_for
@@ -26,9 +28,15 @@ if TYPE_CHECKING:
     from .base import _GradientGP
 
 
-def make_problem(model: "_GradientGP", report: Report | None = None) -> FitProblem:
+def make_problem(
+    model: "_GradientGP", report: Report | None = None, safeguarded: bool = True
+) -> FitProblem:
+    """Sort the model's parameters. Unless ``safeguarded``, the loss is the plain likelihood's."""
     kernel, likelihood, transforms = model.covar_module, model.likelihood, model._data.transforms
     observations = model._solver.data_for_fit(model._data)
+    safeguards = _choose_safeguards(model) if safeguarded else Safeguards.NONE
+    if safeguards in (Safeguards.DEGENERATE_DATA, Safeguards.ALL):
+        observations = drop_repeats(observations)
     with torch.no_grad():
         data = transforms.to_latent(observations)[0]
     # Each role takes its parameters out of this. Those that are left are the kernel's others.
@@ -97,6 +105,7 @@ def make_problem(model: "_GradientGP", report: Report | None = None) -> FitProbl
         linear=[],
         shared=of_mean + of_inputs,
         moving_data=partial(transforms.to_latent, observations) if of_inputs else None,
+        safeguards=safeguards,
         report=report,
     )
     # A closed form is found for each member, so it needs parameters that are that member's own.
@@ -107,3 +116,10 @@ def make_problem(model: "_GradientGP", report: Report | None = None) -> FitProbl
     linear = linear_parameters(problem, [p for p in unconstrained if p not in under_priors])
     shared = [raw for raw in problem.shared if raw.parameter not in set(linear)]
     return replace(problem, linear=linear, shared=shared)
+
+
+def _choose_safeguards(model: "_GradientGP") -> Safeguards:
+    noise = model._data.observations.noise
+    if noise is not None and noise.is_zero:
+        return Safeguards.UNUSED_INPUTS
+    return Safeguards.ALL if model._has_default_kernel else Safeguards.DEGENERATE_DATA

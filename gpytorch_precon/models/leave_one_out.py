@@ -6,19 +6,22 @@ from botorch.cross_validation import CVResults
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inference.prediction import VALUE, leave_one_out
+from ..inference.held_out import leave_one_out
+from ..inference.prediction import VALUE
 from .data import NoiseKind
 from .distributions import Moments
 from .exact import GradientEnhancedGP, solve_model
 from .local import LocalGradientGP
 from .outputs import join_outputs
 from .posterior import to_users_units
-from .transforms import Transforms
+from .transforms import OutcomesByFold, Transforms
 
 
 @torch.no_grad()
 def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = True) -> CVResults:
     """Predict each value from the other points, at the model's hyperparameters, in closed form.
+
+    Points that the kernel can hardly tell apart, such as repeated rows, are left out together.
 
     BoTorch's function has no hook for a model with gradients. This one takes its place, and passes
     any other model on to it.
@@ -48,7 +51,10 @@ def loo_cv(model: Model, observation_noise: bool = True, untransform: bool = Tru
         by_point = by_point.expand(mean.shape)
         return (by_point if outputs == 1 else by_point.mT)[..., None, None]
 
-    transforms = model._data.transforms if untransform else Transforms(None, None, outputs)
+    outcomes = model._data.transforms.outcomes if untransform else None
+    transforms = Transforms(
+        None, None if outcomes is None else OutcomesByFold(outcomes, outputs), outputs
+    )
     moments = Moments(as_folds(mean), lambda: as_folds(variance), lambda: as_folds(variance))
     data = model._data.observations if untransform else latent
     known = None

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..inference.data import Observations, shuffle
+from ..inference.held_out import leave_one_out
 from ..inference.neighbours import LocalPredictor, NeighbourIndex, marginals
-from ..inference.prediction import VALUE, leave_one_out
+from ..inference.prediction import VALUE
 from ..inference.predictor import ExactPredictor, Predictor
 from ..inference.prior import Prior
 from ..inference.scales import measure_scales
@@ -147,9 +148,9 @@ class NeighbourSolver:
         if predictor.neighbours is None:
             means, variances = leave_one_out(predictor.whole.solution(max_memory), rows)
         else:
-            near = predictor.index.nearest(data.X[rows], predictor.neighbours + 1)
-            # A point need not be the first of its own neighbours, if it has duplicates.
-            others = near.gather(1, (near == rows[:, None]).int().argsort(stable=True)[:, :-1])
+            others = predictor.index.nearest_without_twins(data.X[rows], predictor.neighbours)
+            if not others.numel():
+                return {}
             moments = marginals(predictor, data.X[rows], others, VALUE, max_memory)
             means, variances = (moment.squeeze(-1) for moment in moments)
         left_out = data.select_points(rows)

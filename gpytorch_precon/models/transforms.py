@@ -198,6 +198,19 @@ class SelectedOutcomes(OutcomeTransform):
         return tuple(t if t is None else t[..., self.indices] for t in results)
 
 
+class OutcomesByFold(SelectedOutcomes):
+    """A transform of ``batch x n x m``, applied to n folds of one point, ``batch x n x 1 x m``."""
+
+    def __init__(self, whole: OutcomeTransform, outputs: int) -> None:
+        super().__init__(whole, outputs, list(range(outputs)))
+
+    def _apply_to_selected(
+        self, method: Callable[..., tuple[Tensor | None, ...]], *tensors: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        results = method(*(t if t is None else t.squeeze(-2) for t in tensors))
+        return tuple(t if t is None else t.unsqueeze(-2) for t in results)
+
+
 def fill_missing(values: Tensor) -> Tensor:
     """Put an observed value for each missing one of ``... x n x m``, so no NaN enters a graph."""
     if not values.numel():

@@ -3,6 +3,7 @@
 import math
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -158,3 +159,9 @@ def _refuse(tensor: Tensor, bad: Tensor, name: str, expected: str, advice: str) 
         index = tuple(bad.nonzero()[0].tolist())
         value = tensor.expand(bad.shape)[index].item()
         raise ValueError(f"{name} must be {expected}; got {value} at index {index}. {advice}.")
+
+
+def check_flag(flag: object, name: str) -> bool:
+    if not isinstance(flag, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {flag!r}.")
+    return bool(flag)

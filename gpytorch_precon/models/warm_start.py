@@ -21,7 +21,7 @@ _BUDGET = Budget(maxiter=15, allow_newton=False)
 
 def search_briefly(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
     """Descend a little from the best of ``local_guesses`` and the warm start, if there is one."""
-    likelihood = Likelihood(make_problem(model))
+    likelihood = Likelihood(make_problem(model, safeguarded=False))
     guesses, everyone = local_guesses(likelihood), torch.ones_like(likelihood.informative)
     load_warm_start(model, warm_start)
     search(likelihood, [guesses], _BUDGET, wanted=everyone, try_present=bool(warm_start))
@@ -29,7 +29,7 @@ def search_briefly(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
 
 def adopt_warm_start(model: GradientEnhancedGP, warm_start: WarmStart) -> None:
     """Take the warm start as it is, and fill in only what has a closed form."""
-    likelihood = Likelihood(make_problem(model))
+    likelihood = Likelihood(make_problem(model, safeguarded=False))
     load_warm_start(model, warm_start)
     likelihood.finish(likelihood.space.current())
 

@@ -97,7 +97,7 @@ class BaselineGP(GradientEnhancedGP):
 
     def search(self, warm_start: WarmStart, constrained: bool = True) -> bool:
         """Maximize the likelihood by SLSQP, and say whether the constraint is active."""
-        likelihood = Likelihood(make_problem(self), _LENGTHSCALE_LIMITS)
+        likelihood = Likelihood(make_problem(self, safeguarded=False), _LENGTHSCALE_LIMITS)
         assert self.max_cond is not None
         limit = math.log(self.max_cond) - _MARGIN
 

@@ -17,6 +17,7 @@ from ..inference.prior import Prior
 from ..inference.scales import Guess, NoiseRatios, Scales, measure_scales
 from ..kernels.covariance import Radial
 from ..kernels.profiles import gaussian_profile
+from .log_student import LogStudent
 
 # Only a placeholder: a fit or a loaded state sets both shares.
 _INITIAL_SHARE = 0.02
@@ -42,6 +43,10 @@ _CHARGE = 1.0
 # A rough fit has gained by chance and cannot guide a search. Against one, ripples are kept even if
 # they lose this many nats for each parameter.
 _ALLOWANCE = 2.0
+# Most of the likelihood is that of the slopes, so ripples can win it and yet predict values worse.
+# They go if they raise the error of held-out values by more than this factor, which is beyond the
+# scatter of that estimate on a few dozen points.
+_LARGEST_ERROR_RATIO = 1.3
 
 
 class Ripples(Module):
@@ -79,8 +84,8 @@ class Ripples(Module):
         """Between what values the shares of the variance and of the spans are searched."""
         return {self.raw_variance: _VARIANCE_LIMITS, self.raw_lengthscale: _LENGTHSCALE_LIMITS}
 
-    def guesses(self, plain: "PlainFit", scales: Scales) -> list[list[Guess]]:
-        """Two groups: ripples on a new bowl, and ripples in place of the plain fit's noise."""
+    def guesses(self, plain: "PlainFit", scales: Scales, new_bowl: bool) -> list[list[Guess]]:
+        """Groups: ripples on a ``new_bowl`` if asked for, and in place of the plain fit's noise."""
 
         def explain(slopes: Tensor, length: float, variance: Tensor) -> dict[Parameter, Tensor]:
             """Ripples of about this length with these slopes, beside a kernel of this variance."""
@@ -101,14 +106,16 @@ class Ripples(Module):
             for length in _LENGTHSCALE_GUESSES
             for noise in _NOISE_GUESSES
         ]
-        return [on_new_bowl, in_place_of_noise]
+        return [on_new_bowl, in_place_of_noise] if new_bowl else [in_place_of_noise]
 
-    def keep_if_better(self, loss: Tensor, plain: "PlainFit") -> Tensor:
-        """Mark and return the members (``batch``) whose ``loss`` has earned ripples their place."""
+    def is_earned(self, loss: Tensor, plain: "PlainFit") -> Tensor:
+        """True for the members (``batch``) whose ``loss`` earns ripples, and whose are short."""
         is_short = self.raw_lengthscale.exp().amin(-1) < _LONGEST_RIPPLE
-        is_kept = (loss < plain.loss_to_beat) & is_short
-        self.present.copy_(is_kept.unsqueeze(-1))
-        return is_kept
+        return (loss < plain.loss_to_beat) & is_short
+
+    def predicts_well(self, error: Tensor, plain_error: Tensor) -> Tensor:
+        """True unless the ``error`` of held-out values is clearly above that of the plain fit."""
+        return ~(error > _LARGEST_ERROR_RATIO * plain_error)
 
 
 @dataclass(frozen=True)
@@ -169,37 +176,6 @@ class PlainFit:
         """The loss that a fit with ripples must get below."""
         parameters = self.spans.shape[-1] + 1
         return self.loss + parameters * torch.where(self.is_rough, _ALLOWANCE, -_CHARGE)
-
-
-# Student's t has heavy tails, so data that insist on an odd value get it.
-_DEGREES_OF_FREEDOM = 4
-
-
-def _student(deviations: Tensor, spread: float) -> tuple[Tensor, Tensor]:
-    width, power = _DEGREES_OF_FREEDOM * spread**2, _DEGREES_OF_FREEDOM + 1
-    squares = deviations.square()
-    return power / 2 * (squares / width).log1p(), power / (width + squares.detach())
-
-
-class LogStudent(NamedTuple):
-    """A weak prior on a group of k positive numbers, by Student's t on their logarithms.
-
-    Their average is about log(``median``), give or take ``spread``. Each differs from that average
-    by about ``scatter``.
-    """
-
-    median: float
-    spread: float
-    scatter: float
-
-    def penalize(self, logarithms: Tensor) -> tuple[Tensor, Tensor]:
-        """The negative log density of ``... x k``, and a bound on its Hessian, ``... x k x k``."""
-        k, level = logarithms.shape[-1], logarithms.mean(-1, keepdim=True)
-        of_level, stiffness = _student(level - math.log(self.median), self.spread)
-        of_scatter, stiffnesses = _student(logarithms - level, self.scatter)
-        centring = torch.eye(k, dtype=level.dtype, device=level.device) - 1 / k
-        curvature = centring * stiffnesses.unsqueeze(-2) @ centring + stiffness.unsqueeze(-1) / k**2
-        return of_level.sum(-1) + of_scatter.sum(-1), curvature
 
 
 # Where the slopes describe the ripples, only the values are left to fix the bowl. A few values are

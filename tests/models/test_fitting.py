@@ -9,7 +9,7 @@ from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
-from helpers import fitted, log_likelihood, parameter_gradient
+from helpers import factorized_sizes, fitted, log_likelihood, parameter_gradient
 from oracles import (
     KERNELS,
     DenseGP,
@@ -23,7 +23,12 @@ from oracles import (
 )
 from torch.distributions import MultivariateNormal
 
-from gpytorch_precon import GradientEnhancedGP, PreconditionedRadialKernelGrad
+from gpytorch_precon import (
+    GradientEnhancedGP,
+    PreconditionedRadialKernelGrad,
+    PreconditionedRBFKernelGrad,
+    PreconditionedRQKernelGrad,
+)
 
 RBF, MATERN, RQ = KERNELS
 
@@ -37,7 +42,9 @@ def noisy_data(*shape, value=0.05, slope=0.1):
 @pytest.mark.parametrize("shape", [(12, 2), (5, 8)])
 def test_the_fit_is_a_stationary_point_of_the_ordinary_likelihood(noise, shape):
     X, Y = noisy_data(*shape)
-    model = fitted(X, Y, noise)
+    # The default kernel comes with weak priors, unless the data is exact.
+    kernel = None if noise == 0 else PreconditionedRBFKernelGrad(ard_num_dims=shape[1])
+    model = fitted(X, Y, noise, covar_module=kernel)
     assert not model.training
     assert parameter_gradient(model).abs().max() < 0.02
     assert log_likelihood(model) > log_likelihood(GradientEnhancedGP(X, Y, noise))
@@ -237,3 +244,23 @@ def test_a_users_kernel_with_an_unconstrained_parameter_is_fitted():
     model = fitted(*noisy_data(12, 2), covar_module=Cauchy())
     assert model.covar_module.log_power.abs() > 0.1
     assert parameter_gradient(model).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("kernel", [PreconditionedRBFKernelGrad, PreconditionedRQKernelGrad])
+@pytest.mark.parametrize("shape", [(12, 2), (2, 12, 2)])
+def test_a_time_limit_ends_the_search_at_its_best_point_so_far(kernel, shape):
+    X, Y = noisy_data(*shape)
+
+    def run(seconds):
+        model = GradientEnhancedGP(X, Y, covar_module=kernel(ard_num_dims=2))
+        mll, options = ExactMarginalLogLikelihood(model.likelihood, model), {"timeout_sec": seconds}
+        sizes = factorized_sizes(lambda: fit_gpytorch_mll(mll, optimizer_kwargs=options))
+        return len(sizes), log_likelihood(model).sum()
+
+    unfitted = GradientEnhancedGP(X, Y, covar_module=kernel(ard_num_dims=2))
+    (few, reached), (many, best) = run(0), run(None)
+    assert few < many / 2
+    assert log_likelihood(unfitted).sum() < reached < best
+    assert run(1e6) == (many, best)
+    with pytest.raises(ValueError, match="timeout_sec must be a number"):
+        run("1")

@@ -5,7 +5,7 @@ import torch
 from helpers import fit, fitted, log_likelihood, rebuilt
 from oracles import DenseGP, assert_close, rand, wave, with_gradients
 
-from gpytorch_precon import GradientEnhancedGP
+from gpytorch_precon import GradientEnhancedGP, LocalGradientGP
 
 
 def bowl(X):
@@ -16,21 +16,50 @@ def rippled(X):
     return bowl(X) + 0.05 * (60 * X).sin().prod(-1)
 
 
-@pytest.fixture(scope="module")
-def data():
-    torch.manual_seed(0)
+def draw(seed):
+    torch.manual_seed(seed)
     X = torch.cat([rand(20, 2), 0.35 + 0.1 * rand(15, 2)])
     return X, with_gradients(rippled, X)
 
 
+def error(model, X):
+    return (model.posterior(X).mean[:, 0] - rippled(X)).square().mean().sqrt()
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Data on which a single scale shrinks to the ripples."""
+    return draw(5)
+
+
 def test_ripples_do_not_hide_the_bowl(data):
-    model, exact, X = fitted(*data), fitted(*data, 0.0), rand(200, 2)
+    model, plain, X = fitted(*data), fitted(*data, ripples=False), rand(200, 2)
     found = model.hyperparameters()
-    assert (found.lengthscale > 0.5).all()
+    assert (found.lengthscale > 10 * found.ripple_lengthscale).all()
     assert found.ripple_lengthscale.tolist() == pytest.approx([0.03, 0.03], abs=0.015)
-    errors = [(each.posterior(X).mean[:, 0] - bowl(X)).std() for each in (model, exact)]
-    assert errors[0] < errors[1] / 5
-    assert exact.hyperparameters().ripple_outputscale == 0
+    assert error(model, X) < error(plain, X) / 5
+    assert plain.hyperparameters().ripple_outputscale == 0
+    assert fitted(*data, 0.0).hyperparameters().ripple_outputscale == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ripples_are_not_kept_where_learned_noise_predicts_better(seed):
+    (X, Y), new = draw(seed), rand(500, 2)
+    plain = fitted(X, Y, ripples=False)
+    assert error(fitted(X, Y), new) < 1.3 * error(plain, new)
+
+
+@pytest.mark.parametrize("model_class", [GradientEnhancedGP, LocalGradientGP])
+def test_without_ripples_noise_is_still_learned_and_a_fit_drops_loaded_ones(model_class, data):
+    model = model_class(*draw(1), ripples=False)
+    model.load_state_dict(fit(model_class(*data)).state_dict())
+    assert model.hyperparameters().ripple_outputscale > 0
+    found = fit(model).hyperparameters()
+    assert found.ripple_outputscale == 0
+    # The ripples' slopes have a mean square of (0.05 * 60 / 2) ** 2.
+    assert found.gradient_noise.tolist() == pytest.approx([2.25, 2.25], rel=0.3)
+    with pytest.raises(ValueError, match="ripples must be True or False"):
+        model_class(*data, ripples=None)
 
 
 def test_the_model_is_a_dense_gp_with_two_gaussian_kernels_and_keeps_the_bound(data):

@@ -25,14 +25,15 @@ ARGUMENTS = {
 }
 
 
-def likelihood_of(name, shape, ripples, gaps=False):
+def likelihood_of(name, shape, ripples, gaps=False, safeguarded=True):
     X, Y = wave_data(*shape)
     if gaps:
+        Y[..., -1] = 0
         Y[..., 0, 1:], Y[..., 1, 0] = torch.nan, torch.nan
     model = GradientEnhancedGP(X, Y, **ARGUMENTS[name]())
     if ripples:
         model.ripples = Ripples(3 * model.input_unit)
-    return model, Likelihood(make_problem(shaken(model)))
+    return model, Likelihood(make_problem(shaken(model), safeguarded=safeguarded))
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -52,9 +53,10 @@ def test_values_and_gradients_are_those_of_the_model(name, shape, ripples, gaps)
 @pytest.mark.parametrize("ripples", [False, True])
 def test_the_information_is_the_average_one(name, ripples, monkeypatch):
     monkeypatch.setattr(
-        "gpytorch_precon.terms.ripples._student", lambda deviations, _: 2 * [0 * deviations]
+        "gpytorch_precon.terms.log_student.LogStudent.penalize",
+        lambda _, logs: (0 * logs.sum(-1), 0 * logs.diag_embed()),
     )
-    model, likelihood = likelihood_of(name, (6, 3), ripples)
+    model, likelihood = likelihood_of(name, (6, 3), ripples, safeguarded=False)
     point = likelihood.space.current()
     found = Scorer(likelihood).score(point[None], torch.arange(1), True).information[0]
 

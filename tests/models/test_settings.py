@@ -252,11 +252,15 @@ def test_the_extremes_of_train_targets_are_those_of_the_values():
 )
 def test_the_fit_is_stationary_under_priors_on_the_mean_and_scale(noise, register):
     X, Y = wave_data(8, 2)
-    model = GradientEnhancedGP(X, Y + 0.1 * torch.randn_like(Y), noise)
+    model = GradientEnhancedGP(
+        X,
+        Y + 0.1 * torch.randn_like(Y),
+        noise,
+        covar_module=KERNELS[0](ard_num_dims=2),
+        ripples=False,
+    )
     register(model)
-    # Ripples have a prior of their own, which leaves the first two parameters alone.
-    gradient = parameter_gradient(fit(model))
-    assert gradient[: 2 if model.ripples else None].abs().max() < 0.05
+    assert parameter_gradient(fit(model)).abs().max() < 0.05
 
 
 def test_a_prior_on_the_noise_and_an_added_loss_term_enter_the_fit():

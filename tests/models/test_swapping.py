@@ -90,7 +90,8 @@ def test_a_linear_mean_is_fitted_in_any_units(kind, offset, unit):
     X, Y = noisy_data()
     far = tensor([[40, -30]])
     expected = fitted(X, Y, mean_module=means.LinearMean(2))
-    assert parameter_gradient(expected).abs().max() < 0.02
+    slopes = torch.autograd.grad(log_likelihood(expected), list(expected.mean_module.parameters()))
+    assert max(slope.abs().max() for slope in slopes) < 0.02
     found = fitted(X + offset, unit * Y, mean_module=kind(2)).posterior(far + offset).mean
     assert_close(found / unit, expected.posterior(far).mean, 1e-3)
 
