@@ -28,6 +28,7 @@ bench-all: bench .venv/test
 	$(BIN)/python benchmarks/bias.py $(B777)
 	$(BIN)/python benchmarks/large_data.py
 	$(BIN)/python benchmarks/search.py
+	$(BIN)/python benchmarks/ripples.py
 	$(BIN)/python benchmarks/contradictions.py
 
 paper: .venv/core
