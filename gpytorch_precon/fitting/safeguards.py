@@ -51,22 +51,22 @@ _FREE_NOISE_RATIO = 1e-6
 
 
 @torch.no_grad()
-def drop_repeats(data: Observations) -> Observations:
-    """Leave out each point that only repeats an earlier one."""
+def drop_repeats(given: Observations, data: Observations) -> Observations:
+    """Leave out of ``given`` each point that only repeats an earlier one in its latent ``data``."""
     n, scales = data.X.shape[-2], measure_scales(data)
     points = torch.arange(n, device=data.X.device)
     squared = squared_distances(data.X, data.X, scales.spans.reciprocal())
     squared, earlier = squared.masked_fill(points >= points.unsqueeze(-1), torch.inf).min(-1)
     if not (is_near := squared <= _REPEAT_DISTANCE**2).any():
-        return data
+        return given
     Y = data.Y.expand(*data.batch_shape, -1, -1)
     sizes = (scales.output.unsqueeze(-1) / pad(scales.spans, (1, 0), value=1))[..., : Y.shape[-1]]
     tolerance = _REPEAT_STEEPNESS * squared.sqrt().unsqueeze(-1) * sizes.unsqueeze(-2)
     agrees = (Y - Y.take_along_dim(earlier.unsqueeze(-1), -2)).abs() <= tolerance
     is_repeat = is_near & (agrees | Y.isnan()).all(-1)
     kept = (~is_repeat).reshape(-1, n).any(0).nonzero().squeeze(-1)
-    masked = Y.masked_fill(is_repeat.unsqueeze(-1), torch.nan)
-    return Observations(data.X, masked, data.noise).select_points(kept)
+    masked = torch.where(is_repeat.unsqueeze(-1), torch.nan, given.Y)
+    return Observations(given.X, masked, given.noise).select_points(kept)
 
 
 class SlopeSizes(NamedTuple):
@@ -92,7 +92,8 @@ class SlopeSizes(NamedTuple):
 
     def find_trivial(self) -> Tensor:
         """Flag the derivatives that are far simpler than the others."""
-        most = self.rest.nan_to_num(0).amax(-1, keepdim=True)
+        # A derivative that was never observed may vary as much as the function does.
+        most = self.rest.nan_to_num(1).amax(-1, keepdim=True)
         # If lines leave only rounding of all, the function is simple, and only small ones differ.
         is_simple = most <= torch.finfo(most.dtype).eps ** 0.4
         return torch.where(
@@ -109,12 +110,14 @@ class WeakPriors(NamedTuple):
     Attributes:
         lengthscale_units: Those of ``_LENGTHSCALE_PRIOR``, ``members x d``.
         applies: Which of that prior's terms count, ``members x (1+d)``.
+        scatter: What takes the place of that prior's own, ``members x 1``.
         noise_ratios: Up to which ratios to the prior variances noise is cheap, ``members x (d+1)``.
         noise_costs: The nats that it costs for each factor of e beyond those.
     """
 
     lengthscale_units: Tensor
     applies: Tensor
+    scatter: Tensor
     noise_ratios: Tensor
     noise_costs: Tensor
 
@@ -128,6 +131,10 @@ class WeakPriors(NamedTuple):
         stretch = (strongest / slopes.whole).nan_to_num(1) ** _STRETCH_POWER
         stretch = stretch.clamp(max=_LONGEST_STRETCH)
         applies = pad((trivial | is_default) & is_open, (1, 0), value=is_default)
+        # The fewer slopes were observed, the less is known of the lengthscales' proportions.
+        data = problem.data
+        counts = (~data.Y[..., 1:].isnan()).sum((-2, -1)).expand(data.batch_shape).unsqueeze(-1)
+        share = average_to(counts.to(spans), strongest.shape) / data.X.shape[-2:].numel()
 
         # Nothing else stops the noise of a trivial derivative from growing beyond its own scatter.
         ratios = (slopes.rest * stretch / strongest).square().nan_to_num(0, 0) + _FREE_NOISE_RATIO
@@ -138,6 +145,7 @@ class WeakPriors(NamedTuple):
         return cls(
             spans.shape[-1] ** 0.5 * stretch * spans,
             applies.to(spans),
+            (_LENGTHSCALE_PRIOR.scatter / share).clamp(max=_LENGTHSCALE_PRIOR.spread),
             pad(ratios, (1, 0), value=_MODEST_NOISE_RATIO),
             pad(costs, (1, 0), value=value_cost),
         )
@@ -152,7 +160,9 @@ class WeakPriors(NamedTuple):
         if not prior.one_lengthscale:
             variances = prior.variances if prior.ripples is None else prior.kernel.variances()
             logarithms = (equivalent_lengthscales(variances) / self.lengthscale_units).log()
-            loss, curvature = _LENGTHSCALE_PRIOR.penalize(logarithms, self.applies)
+            loss, curvature = _LENGTHSCALE_PRIOR._replace(scatter=self.scatter).penalize(
+                logarithms, self.applies
+            )
             curvatures.append((Role.LENGTHSCALE, curvature))
         if prior.noise is not None:
             # A level that all derivatives share is held by those that are not trivial.

@@ -35,10 +35,11 @@ def make_problem(
     kernel, likelihood, transforms = model.covar_module, model.likelihood, model._data.transforms
     observations = model._solver.data_for_fit(model._data)
     safeguards = _choose_safeguards(model) if safeguarded else Safeguards.NONE
-    if safeguards in (Safeguards.DEGENERATE_DATA, Safeguards.ALL):
-        observations = drop_repeats(observations)
     with torch.no_grad():
         data = transforms.to_latent(observations)[0]
+        if safeguards in (Safeguards.DEGENERATE_DATA, Safeguards.ALL):
+            observations = drop_repeats(observations, data)
+            data = transforms.to_latent(observations)[0]
     # Each role takes its parameters out of this. Those that are left are the kernel's others.
     constraints = {
         parameter: getattr(module, f"{name}_constraint", None)

@@ -14,12 +14,12 @@ class LogStudent(NamedTuple):
     """A weak prior on a group of k positive numbers, by Student's t on their logarithms.
 
     Their average is about log(``median``), give or take ``spread``. Each differs from that average
-    by about ``scatter``.
+    by about ``scatter``, which may have the shape ``... x 1``.
     """
 
     median: float
     spread: float
-    scatter: float
+    scatter: Tensor | float
 
     def penalize(self, logarithms: Tensor, applies: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The negative log density of ``... x k``, and a bound on its Hessian, ``... x k x k``.
@@ -32,6 +32,7 @@ class LogStudent(NamedTuple):
         power = (_DEGREES_OF_FREEDOM + 1) * (1 if applies is None else applies)
         loss = (power / 2 * (squares / _DEGREES_OF_FREEDOM).log1p()).sum(-1)
         stiffness = (power / (_DEGREES_OF_FREEDOM + squares.detach())).unsqueeze(-2)
-        centring = (torch.eye(k, dtype=level.dtype, device=level.device) - 1 / k) / self.scatter
+        scatter = self.scatter.unsqueeze(-1) if isinstance(self.scatter, Tensor) else self.scatter
+        centring = (torch.eye(k, dtype=level.dtype, device=level.device) - 1 / k) / scatter
         of_level = stiffness[..., :1] / (k * self.spread) ** 2
         return loss, centring * stiffness[..., 1:] @ centring + of_level

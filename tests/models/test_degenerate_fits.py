@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log
+from botorch.models.transforms.input import Log10
 from botorch.test_functions import Hartmann
 from gpytorch.kernels import MaternKernel
 from gpytorch.priors import LogNormalPrior
@@ -20,6 +23,10 @@ from gpytorch_precon.models.fit_problem import make_problem
 
 def peaks(X):
     return -Hartmann(3).evaluate_true(X[..., :3].clamp(0, 1))
+
+
+def two_of_many(X):
+    return (4 * X[..., 0]).sin() + X[..., 0] * (3 * X[..., 1]).cos()
 
 
 FUNCTIONS = {
@@ -174,3 +181,29 @@ def test_the_default_priors_leave_no_trace_in_the_state():
     model = fitted(X, Y)
     own = GradientEnhancedGP(X, Y, covar_module=PreconditionedRBFKernelGrad(ard_num_dims=3))
     assert (list(model.named_priors()), model.state_dict().keys()) == ([], own.state_dict().keys())
+
+
+@pytest.mark.parametrize("gradients", [0, 1])
+def test_with_few_or_no_slopes_the_values_still_find_the_inputs_that_matter(gradients):
+    X, new = rand(30, 12), rand(200, 12)
+    Y = with_gradients(two_of_many, X)
+    Y[gradients:, 1:] = torch.nan
+    stock = fit(SingleTaskGP(X, Y[:, :1]))
+    assert rmse(fitted(X, Y), two_of_many, new) < rmse(stock, two_of_many, new)
+
+
+def test_a_linear_input_whose_derivative_is_the_only_one_observed():
+    def function(x):
+        return two_of_many(x) + 2 * x[..., 2]
+
+    X = rand(20, 3)
+    Y = with_gradients(function, X)
+    Y[:, 1:3] = torch.nan
+    assert rmse(fitted(X, Y), function, X) < 0.05 * Y[:, 0].std()
+
+
+def test_points_that_are_decades_apart_under_a_logarithm_are_no_repeats():
+    X = 10 ** (-10 * rand(25, 1))
+    Y = with_gradients(lambda x: x[..., 0] ** 2 * (2 + x[..., 0].log().sin()), X)
+    model = GradientEnhancedGP(X, Y, input_transform=Log10([0]), outcome_transform=Log())
+    assert make_problem(model).data.Y.isfinite().sum() == 50
