@@ -21,14 +21,17 @@ class OutOfEvaluations(Exception):
 
 @dataclass
 class Trial:
-    """One problem in one set of units, which records each new point that a solver evaluates.
+    """One problem in one set of units, which records each point that an optimizer evaluates.
 
     ``seed`` draws a unit for each variable and function; ``None`` keeps the natural ones.
-    The records are always in the natural units.
+    The start is the problem's own times ``farther``. With a ``tolerance``, the objective comes from
+    a simulated solver. The records are always exact, and in the natural units.
     """
 
     name: str
     seed: int | None = None
+    farther: float = 1.0
+    tolerance: float = 0.0
     values: list[float] = field(default_factory=list)
     violations: list[float] = field(default_factory=list)
 
@@ -40,7 +43,7 @@ class Trial:
             return 10 ** (rng.uniform(-DECADES, DECADES, count) * (self.seed is not None))
 
         self.x_unit, self.f_unit = units(source.n), units(1)[0]
-        self.x0 = source.x0 * self.x_unit
+        self.x0 = self.farther * source.x0 * self.x_unit
         self.bounds = Bounds(source.xl * self.x_unit, source.xu * self.x_unit)
         self.constraints: list[LinearConstraint | NonlinearConstraint] = []
         for rows, limits, equal in (
@@ -59,6 +62,8 @@ class Trial:
             if count:
                 self.constraints.append(self._nonlinear(part, units(count), lower))
         self._results: dict[tuple[str, bytes], np.ndarray] = {}
+        self._state: np.ndarray | None = None
+        self._solved_for: np.ndarray | None = None
 
     def natural(self, part: str, x: np.ndarray) -> np.ndarray:
         """One of the source's functions at ``x``, which is in this trial's units."""
@@ -88,13 +93,29 @@ class Trial:
         ]
         return float(np.concatenate(excesses).max(initial=0))
 
+    def _solve(self, x: np.ndarray) -> np.ndarray:
+        """Where the objective is really evaluated: a state that relaxes from the last one to x.
+
+        As in a warm-started solver, a step within the tolerance does not change it at all.
+        """
+        if not self.tolerance or self._state is None:
+            self._state = x.copy()
+        rates, allowed = (
+            np.linspace(0.3, 0.7, len(x)),
+            self.tolerance * np.maximum(abs(x), self.x_unit),
+        )
+        while (abs(x - self._state) > allowed).any():
+            self._state = self._state + rates * (x - self._state)
+        self._solved_for = x.copy()
+        return self._state
+
     def fun(self, x: np.ndarray) -> float:
-        if ("fun", x.tobytes()) not in self._results:
-            if len(self.values) == BUDGET:
-                raise OutOfEvaluations
-            self.values.append(float(self.natural("fun", x)))
-            self.violations.append(self.violation(x))
-        return self.f_unit * self.natural("fun", x)
+        if len(self.values) == BUDGET:
+            raise OutOfEvaluations
+        self.values.append(float(self.natural("fun", x)))
+        self.violations.append(self.violation(x))
+        return self.f_unit * self.natural("fun", self._solve(x))
 
     def jac(self, x: np.ndarray) -> np.ndarray:
-        return self.f_unit * self.natural("grad", x) / self.x_unit
+        state = self._state if np.array_equal(x, self._solved_for) else self._solve(x)
+        return self.f_unit * self.natural("grad", state) / self.x_unit

@@ -5,6 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from .errors import (
+    ERROR_MARGIN,
+    estimate_value_error,
+    is_confirming,
+    is_repeat,
+    record_repeat,
+    size_of_values,
+)
 from .problem.arrays import EPS, norm, read_number, read_positive
 from .problem.problem import UNKNOWN, Evaluation, optimality_at
 from .problem.units import function_units
@@ -24,8 +32,6 @@ _FASTEST_GROWTH = 30  # After such a step, until one fails. It repairs a first s
 _REPEATED_FAILURE = 4.0  # A second NaN in a row shrinks the region as this overshoot would.
 _POOR_GAIN = 0.1  # In restoration, a step with a smaller gain / promised was too long.
 
-_LARGEST_VALUE_ERROR = 1e-6  # Errors in the values are believed up to this share of their size.
-_REFUTING_DEFECT = 1e-2  # A defect below this share of the supposed error shows that it has gone.
 _NEGLIGIBLE_RISE = 1e-12  # A point that meets tol is not rejected for a smaller relative rise.
 _ROUNDED_POINT = 1e-2  # A simulator may round the point it was given by this share of the step.
 _OUTLIER_OVERSHOOT = 100  # An outlier rose by this many times the fall that its slope promised.
@@ -105,6 +111,8 @@ def accept_or_reject(run: Run) -> Run:
         state = replace(state, centre=index if admitted else None, last_progress=index)
         return run.record(new, at_new, state)
 
+    if is_repeat(run, new):
+        return record_repeat(run, new, at_new)
     step = (new.x - run.best.x)[problem.free]
     asked = old.pending is not None and bool(
         norm((new.x - old.pending)[problem.free] / scales) <= _ROUNDED_POINT * norm(step / scales)
@@ -113,17 +121,17 @@ def accept_or_reject(run: Run) -> Run:
     if new.finite and old.restoration is not None:
         judgement = _judge_violation(run, new)
     elif new.finite:
-        state = replace(state, value_error=_value_error(run, new))
+        state = replace(state, value_error=estimate_value_error(run, new))
         penalty = old.penalty if asked else max(old.penalty, exact_penalty(run, at_new.multipliers))
         meets_tol = at_new.residual <= (run.settings.tol or 0)
-        error = max(state.value_error, _NEGLIGIBLE_RISE * _size_of_values(run) if meets_tol else 0)
+        error = max(state.value_error, _NEGLIGIBLE_RISE * size_of_values(run) if meets_tol else 0)
         judgement = _judge_merit(run, new, penalty, error)
     improved, noisy = judgement.improved and admitted, run.settings.noisy
     new = replace(new, origin=old.centre, outlier=judgement.outlier and not noisy)
     if noisy and asked and admitted and old.restoration is None:
         return run.record(new, at_new, replace(state, awaits_estimate=True))
 
-    if step.any():
+    if step.any() and (improved or not is_confirming(run)):
         fraction = old.step_fraction if asked else 1.0
         may_leap = all(each.origin == i for i, each in enumerate(run.history[1:]))
         # Restoration has no GP to bend its steps, so one that gained little was too long.
@@ -147,22 +155,6 @@ def set_aside(run: Run) -> Run:
     assert run.latest is not None
     outlier = replace(run.latest, origin=run.state.centre, outlier=True)
     return run.record(outlier, UNKNOWN, replace(run.state, pending=None))
-
-
-def _size_of_values(run: Run) -> float:
-    return max(abs(run.best.values[0]), run.first.values[0] - run.best.values[0])
-
-
-def _value_error(run: Run, new: Evaluation) -> float:
-    """The error of the values, as steps too short for any other explanation have shown it."""
-    centre, error = run.best, run.state.value_error
-    weights = run.lagrangian_weights(run.at_centre.multipliers)
-    defect = abs(weights @ new.defects(centre)[0])
-    steepest = max(norm(weights @ run.scaled_gradients(each)) for each in (centre, new))
-    if steepest * norm(run.scaled_step(new)) < defect < _LARGEST_VALUE_ERROR * _size_of_values(run):
-        return float(max(defect, error / 2))
-    change = abs(weights @ (new.values - centre.values))
-    return error / 4 if defect < _REFUTING_DEFECT * min(error, change) else error
 
 
 def _judge_by_values(
@@ -218,7 +210,10 @@ def _judge_merit(run: Run, new: Evaluation, penalty: float, error: float) -> _Ju
     # A constraint that holds with room to spare adds no rounding to the merit.
     lower, upper = run.problem.nonlinear_limits
     room = np.minimum(centre.values[1:] - lower, upper - centre.values[1:])
-    uncertainty = 2 * centre.rounding @ np.r_[1, prices * (room <= centre.rounding[1:])] + 4 * error
+    uncertainty = (
+        2 * centre.rounding @ np.r_[1, prices * (room <= centre.rounding[1:])]
+        + ERROR_MARGIN * error
+    )
     if not abs(merits[1] - merits[0]) <= uncertainty:
         weights = np.r_[1, prices * (run.problem.violations(new.values) > 0)]
         judgement = _judge_by_values(run, new, merits, weights)
@@ -249,6 +244,9 @@ def recentre_on_posterior_mean(run: Run) -> Run:
     estimates, deviations = estimate_evaluations(run, local, candidates)
     chosen = int(run.merit(np.array([each.values for each in estimates]), state.penalty).argmin())
     optimality = optimality_at(run.problem, estimates[chosen], scales)
+    # The estimate's own uncertainty counts against it.
+    deviation = max(deviations[chosen], _least_deviation(run, local))
+    estimate, optimality_before = float(np.hypot(optimality.residual, deviation)), run.residual
     step = run.scaled_step(history[latest])
     radius = (scales * step / state.step_fraction).tolist()
     if _can_tell_apart(local, step):
@@ -258,12 +256,35 @@ def recentre_on_posterior_mean(run: Run) -> Run:
         centre=candidates[chosen],
         radius_vector=radius,
         last_progress=latest,
-        # The estimate's own uncertainty counts against it.
-        estimated_optimality=float(np.hypot(optimality.residual, deviations[chosen])),
+        estimated_optimality=max(estimate, state.latest_estimate or optimality_before),
+        latest_estimate=estimate,
         penalty=max(state.penalty, exact_penalty(run, optimality.multipliers)),
         warm_start=local.warm_start,
         awaits_estimate=False,
     )
+
+
+def _least_deviation(run: Run, local: LocalModel) -> float:
+    """How well the window's data could fix the objective's gradient, even if that were constant.
+
+    Among points that differ by noise alone, the GP's prior shrinks the gradient to zero, and its
+    own deviation shrinks along. This bound rests only on the noise that it has learned.
+    """
+    assert local.model is not None
+    model, units = local.model(), run.units
+    found, d = model.hyperparameters(), len(units.variables)
+    steps = model.train_inputs[0].numpy().reshape(-1, *model.train_inputs[0].shape[-2:])[0]
+    steps = steps - steps.mean(0)
+    of_values, of_slopes = (
+        found.value_noise.flatten()[0].item(),
+        found.gradient_noise.view(-1, d)[0],
+    )
+    # In units of each slope's noise, n slopes give n times the identity, and the values the rest.
+    spreads = of_slopes.sqrt().numpy()
+    _, singular, axes = np.linalg.svd(steps * spreads / of_values**0.5)
+    information = len(steps) + np.pad(singular**2, (0, d - len(singular)))
+    variances = (axes**2 / information[:, None]).sum(0)
+    return float(norm(np.sqrt(variances) * spreads * units.functions[0] / units.variables))
 
 
 def _can_tell_apart(local: LocalModel, step: np.ndarray) -> bool:

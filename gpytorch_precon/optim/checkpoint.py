@@ -29,7 +29,7 @@ _VERSION = 1
 # The format's names for the fields of ``State``, where they differ.
 _STORED_AS = {"radius_vector": "reach", "step_fraction": "used", "awaits_estimate": "unsettled"}
 # These fields are optional, and lie beside the state, whose keys the format fixes.
-_BESIDE_STATE = ("restoration", "funnel")
+_BESIDE_STATE = ("restoration", "funnel", "recheck", "restart", "latest_estimate")
 _HEAD = 200  # The checksum lies within this many bytes of the start, so they identify a save.
 
 
@@ -160,10 +160,10 @@ def _evaluation_from(entry: dict[str, Any]) -> Evaluation:
 def _state_from(stored: dict[str, Any]) -> State:
     names = {key: name for name, key in _STORED_AS.items()}
     state: dict[str, Any] = {names.get(key, key): value for key, value in stored["state"].items()}
+    state |= {name: stored.get(name) for name in _BESIDE_STATE}
     state |= {key: float(value) for key, value in state.items() if isinstance(value, str)}
     if state["radius_vector"] is not None:
         state["radius_vector"] = [float(each) for each in state["radius_vector"]]
-    state |= {name: stored.get(name) for name in _BESIDE_STATE}
     return State(**state)
 
 

@@ -7,18 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .errors import ERROR_MARGIN, measured_errors
 from .problem.arrays import EPS, nonzero, norm
 from .problem.problem import Evaluation, optimality_at
 from .run import Run
 
 _SLOPE_TOLERANCE = 1e-8  # Each derivative must fall to this share of the largest it has been.
-_DISTANCE_TOLERANCE = 1e-8  # The distance left must be this share of the distance travelled.
+_DISTANCE_TOLERANCE = 1e-8  # The distance left must be this share of the size of x.
 _FLAT_DISTANCE = 1e-5  # The same at a flat minimum, where the value has long stopped changing.
+# A minimum of 0 at the origin gives neither x nor f a size, and from afar any minimum looks like
+# one. There the distance left must be this share of the distance travelled.
+_SCALELESS_DISTANCE = 1e-12
 TOLERATED_ERROR = 1e-6  # The usual relative error of an iterative solver or of finite differences.
 _SCIPY_TOLERANCE = 1e-5  # SciPy's default, in the user's units.
 _CURVATURE_SAMPLES = 3  # Each derivative's rate of change is read from this many latest points.
+_LEVEL = 1e-4  # Ground is level if it falls by this share of the value over the size of x.
 _SLOW = 0.1  # A step is slow if the slope that it leaves is this share of its change.
-_LOCAL_STEP = 1e-3  # Only a step this share of the distance travelled shows the local curvature.
+_LOCAL_STEP = 1e-3  # Only a step this share of the size of x shows the local curvature.
 _FEASIBLE = 1e-11  # A constraint is met within this scaled distance of its limit.
 _ACTIVE = 1e-9  # A constraint may have a multiplier within this scaled distance.
 _CANCELLED = 1e-9  # What cancels to this share of its terms is zero, even if they are differenced.
@@ -123,11 +128,19 @@ class Stationarity:
         gain, value = slope * distance, abs(run.best.values[0])
         fall = abs(run.first.values[0] - run.best.values[0])
         travel = norm(run.scaled_step(run.first))
-        if length <= _LOCAL_STEP * travel:
+        # A long way to the answer says nothing of its scale, but a short way does.
+        size, scaleless = min(run.distance_from_origin, travel), _SCALELESS_DISTANCE * travel
+        if length <= max(_LOCAL_STEP * size, scaleless / _LOCAL_STEP**2):
             # At a flat minimum the distance shrinks slowly, long after the value has stopped.
             is_slow = slope >= _SLOW * change
-            is_flat = is_slow and distance <= _FLAT_DISTANCE * travel and gain <= EPS * fall
-            return bool(distance <= _DISTANCE_TOLERANCE * travel or is_flat or gain <= EPS * value)
+            is_flat = is_slow and distance <= _FLAT_DISTANCE * size and gain <= EPS * fall
+            is_near = distance <= _DISTANCE_TOLERANCE * size
+            # A step across a narrow valley says nothing of the way along it. So either the slope
+            # must promise little even over the whole size of x, or the value must be at zero.
+            is_level = slope * size <= _LEVEL * value
+            is_zero = value <= change / length * (TOLERATED_ERROR * size) ** 2
+            is_at_hand = distance <= scaleless or ((is_near or is_flat) and (is_level or is_zero))
+            return bool(is_at_hand or gain <= EPS * value)
         defect, bend = (abs(self.weights @ each) for each in run.best.defects(other))
         has_landed = slope <= _ROUNDING * change and defect <= TOLERATED_ERROR * bend
         # A function that only decays has no minimum to get near. Nothing but its size tells it
@@ -146,7 +159,8 @@ class Stationarity:
 
     def is_within_noise(self) -> bool:
         """Whether each derivative is within its noise, or within the error that is tolerated."""
-        tolerated = TOLERATED_ERROR * self.local_reference()
+        measured = norm(abs(self.weights) @ measured_errors(self.run)[1])
+        tolerated = np.maximum(TOLERATED_ERROR * self.local_reference(), ERROR_MARGIN * measured)
         return bool((self.sizes <= np.maximum(self.noise(), tolerated)).all())
 
     def local_reference(self) -> np.ndarray:
@@ -196,7 +210,7 @@ def needs_noise_test(run: Run) -> bool:
 
 def _seems_noisy(run: Run) -> bool:
     """Whether the latest steps gained nothing, and their values and gradients disagree."""
-    latest = run.history[-_NOISE_SAMPLES:]
+    latest = run.recent(_NOISE_SAMPLES)
     if run.settings.tol or run.settings.noisy or len(run.history) <= _NOISE_SAMPLES + 1:
         return False
     origins = [each.origin for each in latest if each.finite and each.origin is not None]

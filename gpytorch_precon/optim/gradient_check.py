@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .convergence import TOLERATED_ERROR, Stationarity
+from .errors import ERROR_MARGIN, measured_errors
 from .problem.arrays import norm
 from .run import Run
 
@@ -17,15 +18,20 @@ _LEAST_WRONG_POWER = 0.6  # Noise in the values gives 0.
 _MOST_WRONG_POWER = 1.6  # A right gradient gives 3.
 _FACTOR_ERROR = 1e-3  # A factor on a gradient is found to this share of the defects it causes.
 _SAME_FACTOR = 0.1  # It is one factor if all steps show it to this share.
+_SOLVER_ERROR = 1e-3  # A loose solver leaves errors of up to this share of the slopes near the end.
 _PROBE_LENGTH = 1e-2  # In scaled units: long enough to beat rounding, and still local.
 
 
 @dataclass(frozen=True)
 class SuspectGradient:
-    """A function (row 0 is the objective), and its error in the Lagrangian's scaled slope."""
+    """A function (row 0 is the objective), and its error in the Lagrangian's scaled slope.
+
+    The error ``is_harmless`` if a solver's tolerance could cause it, and it costs next to no value.
+    """
 
     row: int
     size: float
+    is_harmless: bool = False
 
 
 def worst_gradient_error(
@@ -43,10 +49,12 @@ def worst_gradient_error(
     lengths = np.array([norm(run.scaled_step(*pair)) for pair in steps])
     defects, bends = np.array([end.defects(start) for end, start in steps]).transpose(1, 2, 0)
     rises = np.array([end.values - start.values for end, start in steps]).T
+    of_values, of_slopes = measured_errors(run)
     rounding = _CLEAR_DEFECT * np.array([end.rounding for end, _ in steps]).T
+    rounding = rounding + ERROR_MARGIN * (of_values[:, None] + norm(of_slopes)[:, None] * lengths)
     # Long steps early in a run can miss too, so only the last stretch is evidence.
     recent = np.cumsum(abs(bends) > np.maximum(abs(defects), rounding), 1) <= _AGREEMENTS
-    errors = np.zeros(len(defects))
+    errors, losses = np.zeros((2, len(defects)))
     for row in np.flatnonzero((recent & (abs(defects) > abs(bends) + rounding)).sum(1) >= evidence):
         defect, floor = defects[row], abs(bends[row]) + rounding[row]
         missed = recent[row] & (abs(defect) > floor)
@@ -58,9 +66,16 @@ def worst_gradient_error(
             power = np.polyfit(np.log(lengths[missed]), np.log(abs(defect[missed])), 1)[0]
             if _LEAST_WRONG_POWER < power < _MOST_WRONG_POWER:
                 errors[row] = np.median(abs(defect / lengths)[missed])
-    if errors.any():
-        errors *= _influence(run)
-    return SuspectGradient(int(errors.argmax()), float(errors.max()))
+                # A parabola with the step's bend falls by this much when its slope is that far off.
+                losses[row] = (defect**2 / abs(2 * bends[row]))[missed].max()
+    if not errors.any():
+        return SuspectGradient(0, 0.0)
+    influence, reference = _influence(run), norm(Stationarity.of(run).local_reference())
+    errors, loss = errors * influence, np.nansum(losses * influence)
+    is_harmless = errors.max() <= _SOLVER_ERROR * reference and loss <= TOLERATED_ERROR * abs(
+        run.best.values[0]
+    )
+    return SuspectGradient(int(errors.argmax()), float(errors.max()), bool(is_harmless))
 
 
 def _influence(run: Run) -> np.ndarray:
@@ -103,5 +118,7 @@ def probed_error(run: Run) -> float:
         return 0.0
     origin = run.history[probe.origin or 0]
     defect, bend = (abs(each[0]) for each in probe.defects(origin))
-    excess = defect - bend - _CLEAR_DEFECT * probe.rounding[0] - 4 * run.state.value_error
+    excess = (
+        defect - bend - _CLEAR_DEFECT * probe.rounding[0] - ERROR_MARGIN * run.state.value_error
+    )
     return float(excess / norm(run.scaled_step(probe, origin))) if excess > 0 else 0.0

@@ -22,7 +22,7 @@ from .problem.arrays import Numbers, as_point, read_at_least, read_number, read_
 from .problem.functions import Returned, evaluate_constraints, read_objective, with_constraints
 from .problem.problem import optimality_at
 from .run import Run, Settings
-from .stopping import RUNNING, Reason, Verdict, verdict_after_evaluation
+from .stopping import DOUBTFUL, RUNNING, Reason, Verdict, verdict_after_evaluation
 from .surrogates import LocalModel, NoisySurrogate, QuasiNewtonSurrogate, Surrogate
 
 _INACTIVE = 1e-3  # Beyond this scaled distance from its limit, a constraint reports no multiplier.
@@ -214,6 +214,22 @@ class Optimizer:
                 self._run = set_aside(self._run)
             detail = f" The optimizer's own arithmetic broke down: {error!r}"
             self._verdict = Verdict(Reason.STALLED, detail=detail)
+
+
+def retry_after_failure(optimizer: Optimizer) -> Optimizer:
+    """Let a resumed run that had failed look again, since the failure's cause may have gone.
+
+    It evaluates its start or its best point once more, and goes on if the answer has changed.
+    """
+    run, count = optimizer._run, len(optimizer._run.history)
+    if not count or optimizer.ask() is not None or optimizer._verdict.reason not in DOUBTFUL:
+        return optimizer
+    if run.state.centre is None:
+        optimizer._run = optimizer._run.with_state(restart=count)
+    elif run.problem.free.any():
+        optimizer._run = optimizer._run.with_state(recheck=count)
+    optimizer._review()
+    return optimizer
 
 
 def use_surrogate(optimizer: Optimizer, surrogate: Surrogate) -> Optimizer:

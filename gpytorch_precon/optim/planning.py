@@ -15,6 +15,7 @@ from .convergence import (
     needs_noise_test,
 )
 from .curvature import Frame
+from .errors import confirming_point, is_confirming
 from .gradient_check import silent_probe
 from .restoration import (
     end_restoration_if_done,
@@ -33,6 +34,8 @@ from .stopping import (
     Verdict,
     has_arrived,
     is_stuck,
+    needs_confirmation,
+    verdict_on_arrival,
     verdict_when_stuck,
     verdict_without_free_variables,
 )
@@ -60,8 +63,20 @@ def plan_step(run: Run, surrogate: Surrogate) -> Outcome:
         return Outcome(run.with_state(pending=run.problem.start.tolist()))
     if not run.problem.free.any():
         return Outcome(run, verdict_without_free_variables(run))
-    if (probe := silent_probe(run)) is not None and has_arrived(run):
-        return _plan_probe(run, probe, len(run.history))
+    if not is_confirming(run):
+        outcome = _plan_search(run, surrogate)
+        if not needs_confirmation(run, outcome.verdict):
+            return outcome
+        run = run.with_state(recheck=len(run.history))
+    x = confirming_point(run)
+    return Outcome(run.with_state(pending=_cap_step(run, x).tolist()))
+
+
+def _plan_search(run: Run, surrogate: Surrogate) -> Outcome:
+    if has_arrived(run):
+        if (probe := silent_probe(run)) is not None:
+            return _plan_probe(run, probe, len(run.history))
+        return Outcome(run, verdict_on_arrival(run))
     run = end_restoration_if_done(run)
     if run.state.restoration is not None:
         return _plan_restoration(run)
@@ -99,10 +114,16 @@ def _without_curvature(data: LocalData, fallback: Frame, warm_start: WarmStart) 
 
 def _plan_probe(run: Run, step: np.ndarray, first: int) -> Outcome:
     """Set a scaled step pending that tests a verdict. ``first`` indexes the first such probe."""
-    step = run.units.variables * step
-    caps = Caps(run.settings.max_step, run.settings.moving_together, np.inf, None)
-    x = run.problem.move(run.best.x, step / max(caps.ratio_to_max_step(step), 1))
+    x = _cap_step(run, run.problem.move(run.best.x, run.units.variables * step))
     return Outcome(run.with_state(pending=x.tolist(), step_fraction=1.0, probe=first))
+
+
+def _cap_step(run: Run, x: np.ndarray) -> np.ndarray:
+    """Pull ``x`` back towards the best point until the step keeps to ``max_step``."""
+    step = (x - run.best.x)[run.problem.free]
+    caps = Caps(run.settings.max_step, run.settings.moving_together, np.inf, None)
+    ratio = caps.ratio_to_max_step(step)
+    return x if ratio <= 1 else run.problem.move(run.best.x, step / ratio)
 
 
 def _plan_descent(run: Run, surrogate: Surrogate) -> Outcome | None:
@@ -161,7 +182,7 @@ def _end_of(run: Run, proposal: Proposal) -> np.ndarray:
 def _set_pending(run: Run, proposal: Proposal) -> Run | None:
     """Set the step's end pending. Return ``None`` if it is known already or is not allowed."""
     x = _end_of(run, proposal)
-    is_known = any(np.array_equal(x, each.x) for each in run.history)
+    is_known = any(np.array_equal(x, each.x) for each in (*run.recent(len(run.history)), run.best))
     if is_known or not np.isfinite(x).all() or not run.problem.admits(x, run.first_scales):
         return None
     radius = radius_vector(run).tolist()

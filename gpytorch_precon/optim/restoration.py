@@ -5,6 +5,7 @@ Only its arrival at a local minimum of the violation is evidence that a problem 
 
 import numpy as np
 
+from .errors import ERROR_MARGIN
 from .problem.arrays import norm
 from .problem.problem import Evaluation
 from .problem.qp import Polyhedron
@@ -71,6 +72,18 @@ def violation_slope(run: Run) -> float:
     downhill = -_half_square_gradient(run, run.best) / violation
     projected = _linear_rows(run).project(downhill)
     return float(norm(downhill if projected is None else projected[0]) / min(violation, 1.0))
+
+
+def violation_is_within_noise(run: Run) -> bool:
+    """Under noise, whether the violation's slope is lost in its scatter, while its size is not."""
+    points = [run.history[i] for i in run.usable()[-2 * _PATIENCE :]]
+    if not run.settings.noisy or len(points) < 2 * _PATIENCE:
+        return False
+    violations = np.array([run.violation(each.values) for each in points])
+    slopes = np.array([_half_square_gradient(run, each) for each in points]) / violations[:, None]
+    slope = violation_slope(run) * min(run.violation(run.best.values), 1.0)
+    is_clear = violations.min() > ERROR_MARGIN * violations.std()
+    return bool(is_clear and slope <= ERROR_MARGIN * norm(slopes.std(0)))
 
 
 def needs_curvature(run: Run) -> bool:

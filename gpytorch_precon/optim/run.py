@@ -56,8 +56,12 @@ class State:
         probe: The first of the evaluations that test a verdict before it is given.
         restoration: The evaluation with which the restoration phase began, while it lasts.
         funnel: The best point when restoration last began. The run may not get as infeasible again.
+        recheck: The first of the two evaluations that last confirmed a failure.
+        restart: Evaluations before this are no evidence of a failure, since its cause has gone.
         awaits_estimate: Under noise, whether the model has yet to judge the latest point.
-        estimated_optimality: Under noise, the model's view of the best point.
+        estimated_optimality: Under noise, the model's view of the best point, by the worse of its
+            last two estimates.
+        latest_estimate: The later of those.
         warm_start: The hyperparameters of the last fitted GP, for the next fit to start from.
     """
 
@@ -71,8 +75,11 @@ class State:
     probe: int | None = None
     restoration: int | None = None
     funnel: int | None = None
+    recheck: int | None = None
+    restart: int | None = None
     awaits_estimate: bool = False
     estimated_optimality: float | None = None
+    latest_estimate: float | None = None
     warm_start: WarmStart = field(default_factory=dict)
 
 
@@ -215,9 +222,13 @@ class Run:
         """The best point's norm in the scaled variables, which sets the rounding of a step."""
         return float(norm(self.best.x[self.problem.free] / self.units.variables))
 
+    def recent(self, count: int) -> tuple[Evaluation, ...]:
+        """The latest evaluations, as far back as they are still evidence."""
+        return self.history[max(len(self.history) - count, self.state.restart or 0) :]
+
     def latest_steps(self, count: int) -> list[tuple[Evaluation, Evaluation]]:
         """The latest evaluations that did not fail, each with the point that it was tried from."""
-        pairs = [(e, self.history[e.origin]) for e in self.history[-count:] if e.origin is not None]
+        pairs = [(e, self.history[e.origin]) for e in self.recent(count) if e.origin is not None]
         return [(end, start) for end, start in pairs if end.finite and (end.x != start.x).any()]
 
     def centres(self) -> list[Evaluation]:

@@ -61,8 +61,8 @@ def scaled_constraints(run: Run, at: Evaluation) -> tuple[Polyhedron, np.ndarray
 def region_around(run: Run, centre: Evaluation) -> Region:
     problem, scales = run.problem, run.units.variables
     steps = scaled_constraints(run, centre)[0]
-    if sum(not each.finite for each in run.history[-_EDGE_LATEST:]) >= _EDGE_FAILURES:
-        recent = [*run.history[-_EDGE_POINTS:], run.best]
+    if sum(not each.finite for each in run.recent(_EDGE_LATEST)) >= _EDGE_FAILURES:
+        recent = [*run.recent(_EDGE_POINTS), run.best]
         failed = np.array([not each.finite for each in recent])
         steps = add_domain_edge(steps, np.array([run.scaled_step(each) for each in recent]), failed)
     bounds = (np.array([problem.lower, problem.upper]) - centre.x)[:, problem.free] / scales

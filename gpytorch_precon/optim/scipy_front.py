@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .checkpoint import ProblemId
-from .optimizer import Optimizer
+from .optimizer import Optimizer, retry_after_failure
 from .problem.arguments import BoundsLike, Constraints
 from .problem.arrays import Numbers, read_at_least
 from .problem.functions import evaluate_objective
@@ -61,6 +61,7 @@ def minimize(
     options["problem_id"] = ProblemId(options.get("problem_id", ""), args)
     optimizer = Optimizer(x0, **_translate_options(options, tol, maxfev))
     try:
+        retry_after_failure(optimizer)
         while (x := optimizer.ask()) is not None:
             optimizer.tell(x, *evaluate_objective(optimizer._run.problem, fun, jac, args, x))
             if disp:

@@ -18,14 +18,15 @@ from .convergence import (
     is_at_noise_floor,
     is_feasible,
 )
+from .errors import ERROR_MARGIN, is_confirming, may_confirm, measured_errors
 from .gradient_check import probed_error, silent_probe, tolerated_error, worst_gradient_error
 from .problem.arrays import EPS, norm
-from .restoration import violation_slope
+from .restoration import violation_is_within_noise, violation_slope
 from .run import Run
 
 _NEGLIGIBLE = 1e-40  # Below this share of the first gradient, going on only leads to underflow.
 _PATIENCE = 20  # A run is stuck after _PATIENCE + d / 2 evaluations without progress.
-_SHORT_PATIENCE = 3  # Or after this many, if there is strong evidence of a wrong gradient.
+_SHORT_PATIENCE = 3  # Or after this many, if a gradient is known to be inexact or wrong.
 _STRONG_EVIDENCE = 8  # The number of steps that make such evidence.
 _BLAMED_SHARE = 0.1  # An error is blamed for a stall if it is this share of the remaining gradient.
 _LATEST = 10  # A stuck run is explained by this many of the latest evaluations.
@@ -33,6 +34,10 @@ _EDGE_FAILURES = 3  # If this many of those failed, it is at the edge of the fun
 _ENDLESS_STEP = 1e3  # A step this many times the problem's size may be down an endless slope.
 _ENDLESS_GAIN = 1e-3  # It is, if its last slope promises this share of the whole fall again.
 _NEARLY_STATIONARY = 1e-3  # Below this relative slope, a stuck restoration is at a minimum.
+_SOLVER_IS_DOWN = (
+    " It now fails even at the best point, where it worked, so its solver may be down. A run with "
+    "a checkpoint goes on when it is started again."
+)
 
 
 class Reason(Enum):
@@ -80,12 +85,29 @@ class Verdict:
 
 
 RUNNING = Verdict(Reason.RUNNING)
+# The failures that an inexact or broken solver can cause, and that may pass.
+DOUBTFUL = (Reason.STALLED, Reason.WRONG_GRADIENT, Reason.NOT_FINITE)
 Rule = Callable[[Run], Verdict | None]
 
 
 def verdict_after_evaluation(run: Run) -> Verdict:
     """Decide whether the run goes on, without planning a step."""
-    return _first_verdict(_AFTER_EACH_EVALUATION, run) or RUNNING
+    verdict = _first_verdict(_AFTER_EACH_EVALUATION, run) or RUNNING
+    return RUNNING if needs_confirmation(run, verdict) else verdict
+
+
+def needs_confirmation(run: Run, verdict: Verdict) -> bool:
+    """Whether a solver's fault could have caused this failure, and that has yet to be ruled out."""
+    return verdict.reason in DOUBTFUL and may_confirm(run)
+
+
+def verdict_on_arrival(run: Run) -> Verdict:
+    """Report success, unless the gradients that show it are wrong."""
+    error, probed = worst_gradient_error(run, ignore_factors=True), probed_error(run)
+    size = 0.0 if error.is_harmless else error.size
+    if max(size, probed) > 0 and max(size, probed) > tolerated_error(run):
+        return _blame_gradient(run, error.row if size > probed else 0)
+    return Verdict(Reason.CONVERGED)
 
 
 def verdict_when_stuck(run: Run) -> Verdict:
@@ -129,10 +151,10 @@ def is_stuck(run: Run) -> bool:
     idle = len(run.history) - run.state.last_progress
     if idle > _PATIENCE + run.problem.free.sum() // 2:
         return True
-    if (
-        idle <= _SHORT_PATIENCE
-        or not worst_gradient_error(run, _STRONG_EVIDENCE, ignore_factors=True).size
-    ):
+    if idle <= _SHORT_PATIENCE:
+        return False
+    is_inexact = measured_errors(run)[1].any()
+    if not (is_inexact or worst_gradient_error(run, _STRONG_EVIDENCE, ignore_factors=True).size):
         return False
     return verdict_when_stuck(run).reason in (Reason.WRONG_GRADIENT, Reason.PRECISION)
 
@@ -141,20 +163,20 @@ def _check_start(run: Run) -> Verdict | None:
     """Without a best point no later rule applies, and the run ends only if its start failed."""
     if run.state.centre is not None:
         return None
-    has_failed = any(np.array_equal(tried.x, run.problem.start) for tried in run.history)
+    has_failed = any(
+        np.array_equal(tried.x, run.problem.start) for tried in run.recent(len(run.history))
+    )
     return Verdict(Reason.NOT_FINITE) if has_failed else RUNNING
 
 
+def _check_confirmation(run: Run) -> Verdict | None:
+    return _check_budget(run) or RUNNING if is_confirming(run) else None
+
+
 def _check_arrival(run: Run) -> Verdict | None:
-    """Report success, unless the gradients that show it are wrong or have yet to be probed."""
     if not has_arrived(run):
         return None
-    if silent_probe(run) is not None:
-        return RUNNING
-    error, probed = worst_gradient_error(run, ignore_factors=True), probed_error(run)
-    if max(error.size, probed) > 0 and max(error.size, probed) > tolerated_error(run):
-        return _blame_gradient(run, error.row if error.size > probed else 0)
-    return Verdict(Reason.CONVERGED)
+    return RUNNING if silent_probe(run) is not None else verdict_on_arrival(run)
 
 
 def _check_runaway(run: Run) -> Verdict | None:
@@ -188,14 +210,14 @@ def _check_budget(run: Run) -> Verdict | None:
 
 
 def _check_minus_infinity(run: Run) -> Verdict | None:
-    has_fallen = any(tried.values[0] == -np.inf for tried in run.history[-_LATEST:])
+    has_fallen = any(tried.values[0] == -np.inf for tried in run.recent(_LATEST))
     return Verdict(Reason.UNBOUNDED) if has_fallen else None
 
 
 def _check_gradients(run: Run) -> Verdict | None:
     """Blame a gradient whose error is above its noise, and large enough to have stalled the run."""
     error = worst_gradient_error(run)
-    if not error.size > 0:
+    if not error.size > 0 or error.is_harmless:
         return None
     noise = norm(Stationarity.of(run, TOLERATED_ERROR).noise())
     excusable = max(run.at_centre.scaled_residual * _BLAMED_SHARE, tolerated_error(run), noise)
@@ -203,7 +225,10 @@ def _check_gradients(run: Run) -> Verdict | None:
 
 
 def _check_domain_edge(run: Run) -> Verdict | None:
-    failures = sum(not tried.finite for tried in run.history[-_LATEST:])
+    last = run.history[-1]
+    if not last.finite and np.array_equal(last.x, run.best.x):
+        return Verdict(Reason.NOT_FINITE, detail=_SOLVER_IS_DOWN)
+    failures = sum(not tried.finite for tried in run.recent(_LATEST))
     return Verdict(Reason.NOT_FINITE) if failures >= _EDGE_FAILURES else None
 
 
@@ -211,13 +236,19 @@ def _check_infeasibility(run: Run) -> Verdict | None:
     """A problem seems infeasible if restoration has come to rest well short of the constraints."""
     if run.state.restoration is None or is_feasible(run, TOLERATED_ERROR):
         return None
-    return Verdict(Reason.INFEASIBLE) if violation_slope(run) <= _NEARLY_STATIONARY else None
+    is_stationary = violation_slope(run) <= _NEARLY_STATIONARY or violation_is_within_noise(run)
+    return Verdict(Reason.INFEASIBLE) if is_stationary else None
 
 
 def _check_precision(run: Run) -> Verdict | None:
     """Without a positive tolerance to meet, the functions' own precision is enough."""
-    is_enough = not run.settings.tol and is_as_precise_as_possible(run)
-    return Verdict(Reason.PRECISION) if is_enough else None
+    if run.settings.tol:
+        return None
+    error = worst_gradient_error(run)
+    is_within_error = (
+        error.is_harmless and run.at_centre.scaled_residual <= ERROR_MARGIN * error.size
+    )
+    return Verdict(Reason.PRECISION) if is_within_error or is_as_precise_as_possible(run) else None
 
 
 def _blame_gradient(run: Run, row: int) -> Verdict:
@@ -231,6 +262,7 @@ def _blame_gradient(run: Run, row: int) -> Verdict:
 
 _AFTER_EACH_EVALUATION: tuple[Rule, ...] = (
     _check_start,
+    _check_confirmation,
     _check_arrival,
     _check_runaway,
     _check_underflow,

@@ -106,6 +106,7 @@ class GPOptimizer(AseOptimizer):
         )
         self._best: _Visit | None = None
         self._latest: np.ndarray | None = None
+        self._was_asked = False
 
     def step(self) -> None:
         self._report()
@@ -113,6 +114,7 @@ class GPOptimizer(AseOptimizer):
         if x is None:
             raise _RunEnded
         self.optimizable.set_x(x)
+        self._latest, self._was_asked = None, True
 
     def irun(self, fmax: float = 0.05, steps: int = DEFAULT_MAX_STEPS) -> Iterator[bool]:
         """As in ASE. A run that ends above ``fmax`` leaves the atoms at its lowest energy."""
@@ -135,17 +137,18 @@ class GPOptimizer(AseOptimizer):
             self._return_to_best()
 
     def _report(self) -> None:
-        """Tell the optimizer of the present point, unless it knows that already."""
+        """Tell the optimizer of the present point, unless it knows that and did not ask."""
         x = self.optimizable.get_x()
         if self._latest is not None and np.array_equal(x, self._latest):
             return
+        was_asked, self._was_asked = self._was_asked, False
         # A cell filter's arithmetic moves fixed atoms by its rounding.
         point = np.where(self._is_fixed, self._x0, x)
         value, gradient = self.optimizable.get_value(), self.optimizable.get_gradient()
 
         def tell(optimizer: Optimizer) -> bool:
             """Return whether the point is now the best."""
-            if not (optimizer.result().history.x == point).all(1).any():
+            if was_asked or not (optimizer.result().history.x == point).all(1).any():
                 optimizer.tell(point, value, gradient)
             result = optimizer.result()
             return bool(np.isfinite(result.fun)) and np.array_equal(result.x, point)
