@@ -59,7 +59,8 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     options |= {"bounds": bounds, "constraints": constraints, "noisy": noisy}
     options["problem_id"] = ProblemId(options.get("problem_id", ""), args)
-    optimizer = Optimizer(x0, **_translate_options(options, tol, maxfev))
+    limit_name, options["maxfev"] = _take_tightest_limit(options, maxfev)
+    optimizer = Optimizer(x0, **_translate_options(options, tol))
     try:
         retry_after_failure(optimizer)
         while (x := optimizer.ask()) is not None:
@@ -69,30 +70,42 @@ def minimize(
             if callback is not None and _callback_stops(callback, optimizer.result()):
                 optimizer._verdict = Verdict(Reason.CALLBACK)
     except BaseException as error:
-        partial = error.result = optimizer.result()  # type: ignore[attr-defined]
-        if partial.nfev:
-            error.add_note(
-                f"The {partial.nfev} finished evaluations are in this exception's .result."
-            )
+        _attach_result(error, optimizer.result())
         raise
     result = optimizer.result()
+    result.message = result.message.replace("maxfev", limit_name)
     if disp:
         print(result.message)
     return result
 
 
-def _translate_options(
-    options: dict[str, Any], tol: float | None, maxfev: int | None
-) -> dict[str, Any]:
-    """Turn SciPy's names into keywords of ``Optimizer``, and warn of those that are neither."""
-    limits = [] if maxfev is None else [read_at_least(maxfev, "maxfev", 1)]
+def _attach_result(error: BaseException, result: OptimizeResult) -> None:
+    """Put the result on an exception, even a frozen one, and spare a ``result`` of its own."""
+    is_free = isinstance(inspect.getattr_static(error, "result", None), OptimizeResult | None)
+    name = "result" if is_free else "optimize_result"
+    # Every exception has this dictionary, and its class cannot forbid writing there.
+    attributes = vars(error)
+    attributes[name] = result
+    if result.nfev:
+        note = f"The {result.nfev} finished evaluations are in this exception's .{name}."
+        attributes["__notes__"] = [*attributes.get("__notes__", ()), note]
+
+
+def _take_tightest_limit(options: dict[str, Any], maxfev: int | None) -> tuple[str, float | None]:
+    """Remove SciPy's limits from ``options``. Name the one that binds, in evaluations."""
+    limits = {} if maxfev is None else {"maxfev": read_at_least(maxfev, "maxfev", 1)}
     if (maxfun := options.pop("maxfun", None)) is not None:
-        limits.append(read_at_least(maxfun, "maxfun", 1))
+        limits["maxfun"] = read_at_least(maxfun, "maxfun", 1)
     if (maxiter := options.pop("maxiter", None)) is not None:
-        limits.append(read_at_least(maxiter, "maxiter", 0) + 1)
+        limits["maxiter"] = read_at_least(maxiter, "maxiter", 0) + 1
+    return min(limits.items(), key=lambda item: item[1]) if limits else ("maxfev", None)
+
+
+def _translate_options(options: dict[str, Any], tol: float | None) -> dict[str, Any]:
+    """Turn SciPy's names into keywords of ``Optimizer``, and warn of those that are neither."""
     if options.get("gtol") is not None:
         read_at_least(options["gtol"], "gtol", 0)
-    options |= {"tol": options.pop("gtol", tol), "maxfev": min(limits, default=None)}
+    options["tol"] = options.pop("gtol", tol)
     # SciPy passes hess and hessp as None when the user gave neither.
     if unknown := [name for name in options if name not in _KEYWORDS and options[name] is not None]:
         warnings.warn(

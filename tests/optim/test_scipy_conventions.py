@@ -1,4 +1,5 @@
 import inspect
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -243,3 +244,61 @@ def test_bounds_from_an_iterator_and_inference_mode():
             lambda x: x.cosh().sum(), [2, 2], bounds=zip([1, -1], [3, 3], strict=True)
         )
     assert result.x == pytest.approx([1, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["maxfev", "maxfun", "maxiter"])
+def test_the_message_names_the_limit_that_ended_the_run(name):
+    limits = {"maxfev": 9, "maxfun": 9, "maxiter": 9, name: 2}
+    assert f"Raise {name} to go on" in minimize(bowl, [3, 3], jac=True, **limits).message
+
+
+@dataclass(frozen=True)
+class Frozen(Exception):
+    code: int
+
+
+@dataclass(frozen=True)
+class WithAResult(Exception):
+    result: int
+
+
+class WithAProperty(Exception):
+    @property
+    def result(self):
+        return self.args[0]
+
+
+def raising_on_third_call(function, error):
+    calls = []
+
+    def call(x):
+        calls.append(x)
+        if len(calls) == 3:
+            raise error
+        return function(x)
+
+    return call
+
+
+@pytest.mark.parametrize("source", ["fun", "autograd", "constraint", "callback", "hess0"])
+def test_a_frozen_exception_arrives_as_itself_with_the_result(source):
+    error = Frozen(1)
+    changes = {
+        "fun": {"fun": raising_on_third_call(bowl, error)},
+        "autograd": {"fun": raising_on_third_call(lambda x: x.cosh().sum(), error), "jac": None},
+        "constraint": {"constraints": {"type": "ineq", "fun": raising_on_third_call(sum, error)}},
+        "callback": {"callback": raising_on_third_call(sum, error)},
+        "hess0": {"hess0": raising_on_third_call(np.ones_like, error)},
+    }
+    with pytest.raises(Frozen) as caught:
+        minimize(**{"fun": bowl, "x0": [3, 2], "jac": True, **changes[source]})
+    assert caught.value is error and error.result.nfev >= 1
+    assert f"The {error.result.nfev} finished evaluations" in error.__notes__[0]
+
+
+@pytest.mark.parametrize("kind", [WithAResult, WithAProperty])
+def test_an_exception_keeps_a_result_of_its_own(kind):
+    with pytest.raises(kind) as caught:
+        minimize(raising_on_third_call(bowl, kind(7)), [3, 2], jac=True)
+    assert caught.value.result == 7 and caught.value.optimize_result.nfev == 2
+    assert ".optimize_result" in caught.value.__notes__[0]

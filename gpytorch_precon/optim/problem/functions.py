@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.modes import outside_inference_mode
 from .arrays import EPS, Numbers, as_array
 from .problem import Evaluation, Problem
 
@@ -112,7 +111,9 @@ def evaluate_constraints(problem: Problem, x: np.ndarray, scales: np.ndarray) ->
 def _differentiate_by_autograd(
     problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray
 ) -> Returned:
-    with outside_inference_mode(grad=True):
+    # Not ``outside_inference_mode``: contextlib sets an attribute of any exception that passes
+    # through it, which fails on a frozen one from the user's function.
+    with torch.inference_mode(False), torch.enable_grad():
         point = torch.tensor(x.reshape(problem.shape), device=problem.device, requires_grad=True)
         # A clone, which fun may change in place.
         values = _call(fun, point.clone(), args)
