@@ -22,6 +22,7 @@ from torch import Tensor
 
 from .problem.arrays import as_array
 from .problem.problem import Evaluation, Problem, optimality_at
+from .problem.qp import Polyhedron
 from .run import Run, State
 
 _FORMAT = "gpytorch_precon checkpoint"
@@ -34,10 +35,26 @@ _HEAD = 200  # The checksum lies within this many bytes of the start, so they id
 
 
 class ProblemId(NamedTuple):
-    """The user's ``problem_id``, and the function's ``args``, which only ``minimize`` knows."""
+    """The user's ``problem_id``, and what only the optimizer's caller knows of the problem.
+
+    That is the function's ``args``, and any ``details``: plain data, each under the words by which
+    a refusal names it.
+    """
 
     name: str
     args: tuple[Any, ...] | None = None
+    details: Mapping[str, object] | None = None
+
+
+class StoredRun(NamedTuple):
+    """What a caller may need from a file to pose its problem again. All vectors are flat."""
+
+    path: Path
+    x0: np.ndarray
+    linear: Polyhedron
+    evaluations: tuple[Evaluation, ...]
+    pending: np.ndarray | None
+    has_details: bool
 
 
 class Checkpoint:
@@ -172,9 +189,26 @@ def read_start(path: str | PathLike[str]) -> np.ndarray:
     return np.array(json.loads(Path(path).read_bytes())["run"]["problem"]["x0"], float)
 
 
+def read_stored_run(path: str | PathLike[str] | None) -> StoredRun | None:
+    """Read a checkpoint, if there is one, without comparing its problem with any other."""
+    if path is None or not (file := Checkpoint(path, {})).path.exists():
+        return None
+    stored, _ = file._verify(file.path.read_bytes())
+    problem, pending = stored["problem"], _state_from(stored).pending
+    rows, lower, upper = (np.array(part, float) for part in problem["linear_constraints"])
+    return StoredRun(
+        path=file.path,
+        x0=np.array(problem["x0"], float),
+        linear=Polyhedron(rows, lower, upper),
+        evaluations=tuple(_evaluation_from(each) for each in stored["evaluations"]),
+        pending=None if pending is None else np.array(pending, float),
+        has_details="has_details" in problem,
+    )
+
+
 def identity_of(problem: Problem, noisy: bool, problem_id: str | ProblemId) -> dict[str, Any]:
     """Collect what tells one problem's checkpoint from another's."""
-    name, args = problem_id if isinstance(problem_id, ProblemId) else (problem_id, None)
+    name, args, details = problem_id if isinstance(problem_id, ProblemId) else ProblemId(problem_id)
     if not isinstance(name, str):
         raise ValueError(f"problem_id must be a string; got {name!r}.")
     identity = {
@@ -186,6 +220,8 @@ def identity_of(problem: Problem, noisy: bool, problem_id: str | ProblemId) -> d
         "problem_id": name + _numbers_suffix(args or ()),
         "constraint_args": _digest([each.args for each in problem.nonlinear]),
     }
+    if details is not None:
+        identity |= {"has_details": True, **{key: _digest(item) for key, item in details.items()}}
     return identity if args is None else {**identity, "args": _digest(args)}
 
 

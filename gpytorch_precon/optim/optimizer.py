@@ -20,7 +20,7 @@ from .planning import BREAKDOWNS, plan_step
 from .problem.arguments import BoundsLike, Constraints, read_problem, read_sizes
 from .problem.arrays import Numbers, as_point, read_at_least, read_number, read_positive
 from .problem.functions import Returned, evaluate_constraints, read_objective, with_constraints
-from .problem.problem import optimality_at
+from .problem.problem import Evaluation, optimality_at
 from .run import Run, Settings
 from .stopping import DOUBTFUL, RUNNING, Reason, Verdict, verdict_after_evaluation
 from .surrogates import LocalModel, NoisySurrogate, QuasiNewtonSurrogate, Surrogate
@@ -236,6 +236,11 @@ def use_surrogate(optimizer: Optimizer, surrogate: Surrogate) -> Optimizer:
     """Make ``optimizer`` step by another local model, for comparisons such as the paper's."""
     optimizer._surrogate = surrogate
     return optimizer
+
+
+def evaluations_of(optimizer: Optimizer) -> tuple[Evaluation, ...]:
+    """Give all that ``optimizer`` has been told, with the constraints that its result omits."""
+    return optimizer._run.evaluations
 
 
 @contextmanager

@@ -53,6 +53,8 @@ def test_openmdaos_own_driver_has_every_private_name_that_we_use(problem):
     private = {name for name in (*used, *vars(openmdao_host.DriverBase)) if name.startswith("_")}
     private = {name for name in private if not name.startswith("__")}
     owners = driver, driver.supports, driver._total_jac_linear, problem.model
+    own = {"_variables", "_places", "_declared_limits"}
+    private = (private - own) | set(openmdao_host._ADJOINT_METHODS)
     assert "_compute_totals" in private
     assert {name for name in private if not any(hasattr(o, name) for o in owners)} == set()
 
@@ -69,16 +71,29 @@ def test_openmdao_scales_counts_and_restores_as_we_expect(problem):
 
     # A unit of the driver's x is 0.1 m, and one of its c is 0.5 mm.
     driver.set_design(np.array([30.0, 40.0]))
-    assert driver.run_analysis() and problem.get_val("f") == pytest.approx(25)
+    driver.run_analysis()
+    assert problem.get_val("f") == pytest.approx(25)
     np.testing.assert_allclose(driver.linear_jacobian(), [[200, 400]])
     np.testing.assert_allclose(driver.nonlinear_jacobian(), [[1.8, 2.4]])
 
     driver.set_design(np.array([-10.0, 0.0]))
     states = driver.copy_states()
-    assert not driver.run_analysis() and problem.get_val("f") == pytest.approx(1)
+    with pytest.raises(om.AnalysisError):
+        driver.run_analysis()
+    assert problem.get_val("f") == pytest.approx(1)
     driver.restore_states(states)
     assert problem.get_val("f") == pytest.approx(25)
     assert driver.iter_count == driver.result.model_evals == 2
+
+
+def test_fault_openmdao_keeps_an_upper_limit_upper_under_a_negative_scaler(problem):
+    problem.model.add_subsystem("double", om.ExecComp("cap = 2 * f"), promotes=["*"])
+    problem.model.add_constraint("cap", upper=7, scaler=-1)
+    problem.driver = driver = openmdao_host.DriverBase({}, {})
+    problem.setup()
+    problem.final_setup()
+    assert driver.autoscaler.get_bounds_scaling("constraint")["cap"].upper == -7
+    assert np.array_equal(driver.limits("constraint", ["cap"]), [[-7], [np.inf]])
 
 
 @pytest.fixture

@@ -70,3 +70,15 @@ def test_a_drivers_checkpoint_resumes(unbroken):
     found = [problem.get_val(name).item() for name in "bh"]
     assert found == pytest.approx(unbroken["openmdao"]["design"], rel=1e-8)
     assert found[1] == pytest.approx((4 * 6e4 / 3e8) ** (1 / 3), rel=1e-8)
+
+
+@pytest.mark.parametrize("setting", [{"scaler": 2.0, "adder": 0}, {"scaler": 1, "adder": 50.0}])
+def test_a_drivers_checkpoint_that_records_no_scalers_is_held_to_its_first_analysis(
+    unbroken, setting
+):
+    path = shutil.copy(FIXTURES / "openmdao_checkpoint_v1.json", "run.json")
+    problem = beam(path)
+    problem.model.set_objective_options("mass", **setting)
+    with pytest.raises(ValueError, match="at its first design, 'mass' was 234 and is"):
+        problem.run_driver()
+    assert Path(path).read_bytes() == (FIXTURES / "openmdao_checkpoint_v1.json").read_bytes()
