@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DIM ?= 5
+# What only the conformance tests need stays out of .venv, since OpenMDAO and ASE change their ways
+# when they find mpi4py.
+EXTRAS := build/conformance
 
-.PHONY: demo test lint bench bench-all paper tutorials
+.PHONY: demo test lint conformance bench bench-all paper tutorials
 
 demo: .venv/core
 	$(BIN)/gpytorch-precon rosenbrock --method preconditioning --dim $(DIM)
@@ -14,6 +17,16 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The two ranks are forked on this machine, and talk through shared memory alone.
+conformance: export OMP_NUM_THREADS := 1
+conformance: .venv/test $(EXTRAS)/installed
+	$(BIN)/python -m conformance scipy
+	PYTHONPATH="$(CURDIR)/$(EXTRAS)/serial" $(BIN)/python -m conformance openmdao
+	PYTHONPATH="$$(echo "$(CURDIR)/$(EXTRAS)"/mpi/lib/python*/site-packages)" \
+	MPI4PY_LIBMPI="$(CURDIR)/$(EXTRAS)/mpi/lib" \
+	MPIR_CVAR_CH4_NETMOD=ucx UCX_TLS=self,sm \
+	"$(EXTRAS)/mpi/bin/mpiexec.gforker" -n 2 $(BIN)/python -m conformance.two_ranks
 
 bench: .venv/core
 	$(BIN)/python benchmarks/speed.py
@@ -48,3 +61,11 @@ $(BIN)/python:
 .venv/test: setup.cfg constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[test]'
 	touch $@ .venv/core
+
+# MPICH's libraries lie outside site-packages, so pip keeps them only under --prefix.
+$(EXTRAS)/installed: constraints.txt | $(BIN)/python
+	rm -rf $(EXTRAS)
+	$(BIN)/python -m pip install -q -c constraints.txt --target $(EXTRAS)/serial parameterized
+	$(BIN)/python -m pip install -q -c constraints.txt --ignore-installed --no-warn-script-location \
+		--prefix $(EXTRAS)/mpi mpi4py mpich
+	touch $@
