@@ -1,4 +1,4 @@
-"""The optimizer on CUTEst problems, in their natural units and in random ones, beside SciPy."""
+"""The optimizer beside SciPy on CUTEst: as given, in random units, from afar, and inexact."""
 
 import argparse
 import csv
@@ -27,14 +27,15 @@ STRICTLY_FEASIBLE = 1e-10
 # A success is false if SciPy, started from the answer, gains this many tolerances within this share
 # of the answer's size.
 FALSE_GAIN, NEARBY = 100, 0.1
-# Each solver, and whether it gets random units.
-SOLVERS = {
-    "Ours": False,
-    "Ours, random units": True,
-    "Ours without its GP": False,
-    "SciPy": False,
-    "SciPy, random units": True,
+# How each problem is posed, as arguments of ``Trial``. The natural way has an empty name.
+WAYS = {
+    "": {},
+    "random units": {"seed": 5},
+    "far start": {"farther": 1000.0},
+    "loose solver": {"tolerance": 1e-5},
 }
+NATURAL = ("Ours", "Ours without its GP", "SciPy")
+SOLVERS = (*NATURAL, *(f"{who}, {way}" for way in WAYS if way for who in ("Ours", "SciPy")))
 
 
 @dataclass
@@ -100,7 +101,8 @@ def is_false_success(trial: Trial, answer: np.ndarray) -> bool:
 
 
 def solve(name: str, solver: str, seed: int) -> Record:
-    trial = Trial(name, seed if SOLVERS[solver] else None)
+    way = solver.partition(", ")[2]
+    trial = Trial(name, **({"seed": seed} if "seed" in WAYS[way] else WAYS[way]))
     reason, is_false = "", False
     with warnings.catch_warnings(action="ignore"):
         if solver.startswith("SciPy"):
@@ -108,16 +110,18 @@ def solve(name: str, solver: str, seed: int) -> Record:
         else:
             result = by_ours(trial, with_gp="without" not in solver)
             reason = "breakdown" if "broke down" in result.message else result.reason
-            # Every problem here is feasible, and has right gradients.
-            is_false = reason in ("infeasible", "wrong_gradient", "breakdown") or (
-                result.success and is_false_success(trial, result.x)
+            # Every problem here has right gradients, and is feasible near its own start.
+            is_false = (
+                reason in ("wrong_gradient", "breakdown")
+                or (reason == "infeasible" and way != "far start")
+                or (result.success and is_false_success(trial, result.x))
             )
     return Record(np.array(trial.values), np.array(trial.violations), reason, is_false)
 
 
 def counts_of(records: dict[str, Record]) -> dict[str, float]:
-    """The evaluations that each solver needs, to the best value found in the natural units."""
-    natural = [record for solver, record in records.items() if not SOLVERS[solver]]
+    """The evaluations that each solver needs, to the best value found the natural way."""
+    natural = [records[solver] for solver in NATURAL]
     best = min(record.best() for record in natural)
     if best == np.inf:
         best = min(record.best(TOLERANCE) for record in natural)
@@ -133,9 +137,10 @@ def ratio(counts: np.ndarray, other: np.ndarray) -> float:
 
 def report(table: dict[str, np.ndarray], groups: dict[str, np.ndarray]) -> None:
     for title, members in groups.items():
-        header(f"{title} ({members.sum()})", "Solved", "Over SciPy", "Over ours")
+        header(f"{title} ({members.sum()})", "Solved", "Over SciPy, same way", "Over ours")
         for solver, counts in table.items():
-            ratios = (ratio(counts[members], table[key][members]) for key in ("SciPy", "Ours"))
+            rivals = "SciPy" + "".join(solver.partition(", ")[1:]), "Ours"
+            ratios = (ratio(counts[members], table[key][members]) for key in rivals)
             row(solver, int(np.isfinite(counts[members]).sum()), *ratios)
     header("In random units", "Share still solved", "Evaluations over those in natural units")
     for solver in ("Ours", "SciPy"):
@@ -145,12 +150,13 @@ def report(table: dict[str, np.ndarray], groups: dict[str, np.ndarray]) -> None:
 
 def draw_profiles(table: dict[str, np.ndarray], groups: dict[str, np.ndarray], path: Path) -> None:
     figure, factors = Figure(figsize=(9, 3.6), layout="constrained"), np.geomspace(1, 16, 400)
+    table = {name: table[name] for name in (*NATURAL, "Ours, random units", "SciPy, random units")}
     fewest = np.min(list(table.values()), axis=0)
     for axes, (title, members) in zip(figure.subplots(1, 2), groups.items(), strict=True):
         for solver, counts in table.items():
             within = np.isfinite(counts)[:, None] & (counts[:, None] <= factors * fewest[:, None])
             colour = "grey" if "without" in solver else "C2" if "Ours" in solver else "C0"
-            style = "--" if SOLVERS[solver] else "-"
+            style = "-" if solver in NATURAL else "--"
             axes.step(factors, within[members].mean(0), style, color=colour, label=solver)
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -163,7 +169,9 @@ def draw_profiles(table: dict[str, np.ndarray], groups: dict[str, np.ndarray], p
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=Path, help="a JSON object of lists of problems' names")
-    parser.add_argument("--seed", type=int, default=5, help="of the random units")
+    parser.add_argument(
+        "--seed", type=int, default=WAYS["random units"]["seed"], help="of the random units"
+    )
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
@@ -176,14 +184,21 @@ def main() -> None:
     records = {name: {solver: next(finished) for solver in SOLVERS} for name in names}
     counts = {name: counts_of(records[name]) for name in names}
 
-    table = {solver: np.array([counts[name][solver] for name in names]) for solver in SOLVERS}
-    general = np.array([bool(Trial(name).constraints) for name in names])
+    # Moving a start into the bounds and linear constraints can solve a problem, by no merit.
+    counted = [name for name in names if min(counts[name][solver] for solver in NATURAL) > 1]
+    print("Solved by their starts:", ", ".join(sorted({*names} - {*counted})))
+    table = {solver: np.array([counts[name][solver] for name in counted]) for solver in SOLVERS}
+    general = np.array([bool(Trial(name).constraints) for name in counted])
     groups = {"General constraints: SLSQP": general, "Bounds or none: L-BFGS-B": ~general}
     report(table, groups)
     header("Solver", "Verdicts", "False ones")
-    for solver in list(SOLVERS)[:2]:
+    for solver in (each for each in SOLVERS if each.partition(",")[0] == "Ours"):
         reasons = Counter(records[name][solver].reason for name in names)
-        false = [name for name in names if records[name][solver].is_false]
+        false = ", ".join(
+            f"{name} ({records[name][solver].reason})"
+            for name in names
+            if records[name][solver].is_false
+        )
         row(solver, ", ".join(f"{n} {reason}" for reason, n in reasons.most_common()), false)
 
     arguments.out.mkdir(parents=True, exist_ok=True)
