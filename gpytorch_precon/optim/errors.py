@@ -24,6 +24,7 @@ _AWAY = 0.1  # A step of this share of the problem's extent makes a warm-started
 _FRESH_RADIUS = 1e-2  # The share of that extent from which a run goes on after a false alarm.
 # A gradient that changes by more than this share of the largest is a new function, and no noise.
 _LARGEST_GRADIENT_ERROR = 1e-2
+_LATEST = 5  # A failure among this many of the latest evaluations may be why the run is stuck.
 ERROR_MARGIN = 4  # One sample of an error may be this many times smaller than the next.
 
 
@@ -103,8 +104,9 @@ def confirming_point(run: Run) -> np.ndarray:
     """First a point away from the best, or one that has just failed; then the best itself."""
     if len(run.history) > (run.state.recheck or 0):
         return run.best.x
-    if failed := [each for each in run.recent(run.problem.free.sum() + 3) if not each.finite]:
-        return failed[-1].x
+    failed = [each.x for each in run.history if not each.finite and (each.x != run.best.x).any()]
+    if failed and not all(each.finite for each in run.recent(_LATEST)):
+        return failed[-1]
     # Halfway to an earlier point, the bounds and the linear constraints hold.
     known = [
         each for each in run.history if each.finite and run.problem.admits(each.x, run.first_scales)
