@@ -138,7 +138,7 @@ class Stationarity:
             # A step across a narrow valley says nothing of the way along it. So either the slope
             # must promise little even over the whole size of x, or the value must be at zero.
             is_level = slope * size <= _LEVEL * value
-            is_zero = value <= change / length * (TOLERATED_ERROR * size) ** 2
+            is_zero = value <= change / length * (_DISTANCE_TOLERANCE * size) ** 2
             is_at_hand = distance <= scaleless or ((is_near or is_flat) and (is_level or is_zero))
             return bool(is_at_hand or gain <= EPS * value)
         defect, bend = (abs(self.weights @ each) for each in run.best.defects(other))

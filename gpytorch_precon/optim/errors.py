@@ -82,8 +82,17 @@ def _is_new_function(run: Run, again: Evaluation, first: Evaluation) -> bool:
 # Confirming a failure
 
 
+def has_dropped(run: Run) -> bool:
+    """Whether the best value is far lower than the slopes on the way to it can explain."""
+    if run.best.origin is None:
+        return False
+    weights = run.lagrangian_weights(run.at_centre.multipliers)
+    defect = _unexplained_defect(run, run.history[run.best.origin], weights)
+    return defect > _BELIEVED_IF_REPEATED * size_of_values(run)
+
+
 def may_confirm(run: Run) -> bool:
-    """Whether a failure is worth two more evaluations: once, and again only after a real gain."""
+    """Whether a verdict is worth two more evaluations: once, and again only after a real gain."""
     start = run.state.recheck
     if run.settings.noisy or run.state.centre is None or len(run.history) + 2 > run.settings.maxfev:
         return False

@@ -18,7 +18,7 @@ from .convergence import (
     is_at_noise_floor,
     is_feasible,
 )
-from .errors import ERROR_MARGIN, is_confirming, may_confirm, measured_errors
+from .errors import ERROR_MARGIN, has_dropped, is_confirming, may_confirm, measured_errors
 from .gradient_check import probed_error, silent_probe, tolerated_error, worst_gradient_error
 from .problem.arrays import EPS, norm
 from .restoration import violation_is_within_noise, violation_slope
@@ -97,8 +97,9 @@ def verdict_after_evaluation(run: Run) -> Verdict:
 
 
 def needs_confirmation(run: Run, verdict: Verdict) -> bool:
-    """Whether a solver's fault could have caused this failure, and that has yet to be ruled out."""
-    return verdict.reason in DOUBTFUL and may_confirm(run)
+    """Whether a solver's fault could have caused this verdict, and that has yet to be ruled out."""
+    is_too_good = verdict.reason is Reason.CONVERGED and has_dropped(run)
+    return (verdict.reason in DOUBTFUL or is_too_good) and may_confirm(run)
 
 
 def verdict_on_arrival(run: Run) -> Verdict:

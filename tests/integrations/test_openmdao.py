@@ -402,3 +402,17 @@ def test_a_wing_with_no_scalers():
     drag = "point.wing_perf.CD"
     assert result.success and result.model_evals < other.model_evals
     assert ours.get_val(drag) == pytest.approx(theirs.get_val(drag), rel=1e-7)
+
+
+@pytest.mark.parametrize("shift", [0.2, 0.5])
+def test_long_steps_over_a_hill_do_not_excuse_a_changed_model(shift):
+    def run(shift):
+        problem = om.Problem(reports=False, driver=GPDriver(checkpoint="run.json"))
+        formula = f"f = 1 + 100 * (x[1] - x[0]**2)**2 + (x[0] - {1 + shift})**2"
+        problem.model.add_subsystem("part", om.ExecComp(formula, x=[-1.2, 1.0]), promotes=["*"])
+        problem.model.add_design_var("x")
+        problem.model.add_objective("f")
+        return problem.setup().run_driver()
+
+    assert run(0.0).success
+    assert not run(shift).success

@@ -52,6 +52,13 @@ def test_success_is_as_precise_from_any_start_in_any_units(d, decades, floor, po
     assert result.x == pytest.approx(3, abs=1e-5)
 
 
+@pytest.mark.parametrize("shift", [1e4, 1e6])
+def test_an_answer_far_from_the_origin_is_reached(shift):
+    result = minimize(lambda x: well(x - shift, floor=0.5), [1, 2], jac=True, maxfev=300)
+    assert result.success
+    assert result.fun == pytest.approx(0.5, abs=1e-4)
+
+
 @pytest.mark.parametrize("floor", [0.0, -1e3])
 @pytest.mark.parametrize("power", [2, 3])
 def test_the_floor_of_a_narrow_valley_is_not_its_minimum(power, floor):
@@ -89,6 +96,14 @@ def test_one_value_that_is_too_low_is_found_out(call, error):
     result = minimize(fun, [-1, 2, 1], jac=True)
     assert result.success
     assert result.fun == pytest.approx(2, abs=1e-10)
+
+
+@pytest.mark.parametrize("call", [3, 7])
+def test_one_result_of_zeros_is_no_success(call):
+    fun = Recorded(lambda x: (0.0, 0 * x) if len(fun.points) == call else well(x, floor=1e3))
+    result = minimize(fun, [1, 2, 4], jac=True)
+    assert result.success
+    assert result.fun == pytest.approx(1e3, abs=1e-9)
 
 
 def down_after(calls):

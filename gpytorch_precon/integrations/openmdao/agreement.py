@@ -15,7 +15,7 @@ LINEAR_TOLERANCE = 1e-6
 # design may differ by this share of a value's size, even if the run has shown no error.
 _VALUE_SHARE = 1e-3
 _GRADIENT_SHARE = 1e-2  # Derivatives lose more digits to a solver's tolerance than values do.
-_ERROR_FACTOR = 10  # They may also differ by this many times the largest error that the run shows.
+_ERROR_FACTOR = 10  # They may also differ by this many times the usual error that the run shows.
 _ERROR_WITNESSES = 10  # That error is read from this many of the nearest evaluations.
 _SIZE_WITNESSES = 3  # Sizes are read from the designs within x's own size, or at least this many.
 _ROUND_TRIP = (
@@ -67,11 +67,11 @@ def find_disagreement(
     # A value of zero has no size of its own, so its terms and its changes nearby count too.
     changes = [abs(each.values - old.values) for each in nearby]
     sizes = np.max([abs(old.values), abs(old.gradients) @ abs(old.x), *changes], axis=0)
-    # Curvature explains a defect of up to half the bend. The rest is error.
-    steps = [each.defects(old) for each in nearest[: 1 + _ERROR_WITNESSES]]
-    errors = np.max(
-        [old.rounding, *(abs(defect) - abs(bend) / 2 for defect, bend in steps)], axis=0
-    )
+    # Curvature explains a defect of up to half the bend. An error shows in most steps, while one
+    # long step over a hill can have any defect.
+    steps = [each.defects(old) for each in nearest[1 : 1 + _ERROR_WITNESSES]]
+    excesses = [abs(defect) - abs(bend) / 2 for defect, bend in steps]
+    errors = np.maximum(old.rounding, np.median(excesses, axis=0) if steps else 0)
     differs = abs(new.values - old.values) > _VALUE_SHARE * sizes + _ERROR_FACTOR * errors
     if differs.any():
         row = differs.argmax()
