@@ -404,7 +404,7 @@ def test_a_wing_with_no_scalers():
     assert ours.get_val(drag) == pytest.approx(theirs.get_val(drag), rel=1e-7)
 
 
-@pytest.mark.parametrize("shift", [0.2, 0.5])
+@pytest.mark.parametrize("shift", [0.05, 0.2, 0.5])
 def test_long_steps_over_a_hill_do_not_excuse_a_changed_model(shift):
     def run(shift):
         problem = om.Problem(reports=False, driver=GPDriver(checkpoint="run.json"))

@@ -47,6 +47,8 @@ def test_the_leaders_error_reaches_every_rank():
 class Unpicklable(Exception):
     def __init__(self, solver, code):
         super().__init__(f"{solver} ended with {code}")
+        # Some libraries teach pickle to rebuild any exception, but none can send a lambda.
+        self.retry = lambda: None
 
 
 def test_an_error_that_pickle_cannot_rebuild_reaches_the_others_as_its_text():

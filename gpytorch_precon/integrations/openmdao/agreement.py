@@ -65,7 +65,8 @@ def find_disagreement(
     nearby = nearest[: max(within, 1 + _SIZE_WITNESSES)]
 
     # A value of zero has no size of its own, so its terms and its changes nearby count too.
-    changes = [abs(each.values - old.values) for each in nearby]
+    # Changes that its slopes do not show are of second order, and so is their share.
+    changes = [_VALUE_SHARE * abs(each.values - old.values) for each in nearby]
     sizes = np.max([abs(old.values), abs(old.gradients) @ abs(old.x), *changes], axis=0)
     # Curvature explains a defect of up to half the bend. An error shows in most steps, while one
     # long step over a hill can have any defect.
