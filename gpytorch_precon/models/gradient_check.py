@@ -67,7 +67,8 @@ _REVERSED = (
 )
 _ADVICE = (
     "train_Y[..., 0] is the value, and the other columns are its derivatives along train_X as it "
-    "is given. If they are right, declare their error in train_Yvar or filter this warning."
+    "is given. For a small systematic error, use biased_gradients=True. If they are right, declare "
+    "their error in train_Yvar or filter this warning."
 )
 
 
