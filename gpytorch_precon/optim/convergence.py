@@ -221,13 +221,13 @@ def _seems_noisy(run: Run) -> bool:
     ):
         return False
     pairs = [each.defects(run.history[i]) for each, i in zip(latest, origins, strict=True)]
-    defects, bends = abs(np.array(pairs) @ run.lagrangian_weights(run.at_centre.multipliers)).T
+    defects, bends = abs(np.array(pairs) @ run.centre_weights).T
     return (defects >= _ROUGH_DEFECT * bends).mean() >= 1 / 2 and is_as_precise_as_possible(run)
 
 
 def _short_step_is_noisy(run: Run) -> bool | None:
     """Whether a much shorter step changed the gradient about as much; ``None`` if there is none."""
-    weights = run.lagrangian_weights(run.at_centre.multipliers)
+    weights = run.centre_weights
     pairs = run.latest_steps(_SHORT_STEP_AGE)
     lengths = np.array([norm(run.scaled_step(*pair)) for pair in pairs])
     changes = norm(

@@ -42,7 +42,7 @@ def _unexplained_defect(run: Run, new: Evaluation, weights: np.ndarray) -> float
 def estimate_value_error(run: Run, new: Evaluation) -> float:
     """Update the error of the Lagrangian's values by the step from the best point to ``new``."""
     centre, last, error = run.best, run.history[-1], run.state.value_error
-    weights = run.lagrangian_weights(run.at_centre.multipliers)
+    weights = run.centre_weights
     defect, share = _unexplained_defect(run, new, weights), _BELIEVED_AT_ONCE
     if defect and last.finite and last.origin == run.centre:
         # The defect of a wrong gradient would have shrunk in proportion to the step.
@@ -86,7 +86,7 @@ def has_dropped(run: Run) -> bool:
     """Whether the best value is far lower than the slopes on the way to it can explain."""
     if run.best.origin is None:
         return False
-    weights = run.lagrangian_weights(run.at_centre.multipliers)
+    weights = run.centre_weights
     defect = _unexplained_defect(run, run.history[run.best.origin], weights)
     return defect > _BELIEVED_IF_REPEATED * size_of_values(run)
 
@@ -146,7 +146,7 @@ def record_repeat(run: Run, new: Evaluation, optimality: Optimality) -> Run:
         return run.record(replace(new, outlier=True), optimality, state)
     is_new = _is_new_function(run, new, old)
     history = tuple(replace(e, outlier=True) if is_new or e is old else e for e in run.history)
-    error = float(abs(run.lagrangian_weights(run.at_centre.multipliers)) @ changes)
+    error = float(abs(run.centre_weights) @ changes)
     fresh = replace(
         fresh, centre=index, value_error=0.0 if is_new else max(state.value_error, error)
     )

@@ -222,6 +222,11 @@ class Run:
         """The best point's norm in the scaled variables, which sets the rounding of a step."""
         return float(norm(self.best.x[self.problem.free] / self.units.variables))
 
+    @property
+    def centre_weights(self) -> np.ndarray:
+        """The Lagrangian's weights on the functions at the best point, ``1 + m``."""
+        return self.lagrangian_weights(self.at_centre.multipliers)
+
     def recent(self, count: int) -> tuple[Evaluation, ...]:
         """The latest evaluations, as far back as they are still evidence."""
         return self.history[max(len(self.history) - count, self.state.restart or 0) :]
